@@ -3,7 +3,7 @@ import torch
 
 import torchpet
 from torchpet.kernels.layout import plain_twins
-from torchpet.optimize.assembly import assemble
+from torchpet.model.assembly import assemble
 from torchpet.sampling.chains import Chains, scattered
 from torchpet.selection.stages import learning_stages
 

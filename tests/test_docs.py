@@ -21,7 +21,7 @@ from tests.commands import ROOT, SHORT, SMALL
 from tests.io.test_images import save_dicom
 from tests.scan_files import ANGLES, POSITIONS, blob_sinogram, save_hs
 from torchpet.app.config import CONF
-from torchpet.io.nifti import write_nifti
+from torchpet.io.images.nifti import write_nifti
 from torchpet.jobs import execution
 from torchpet.sampling.run import Run
 from torchpet.simulation.simulate import simulate

@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 
 from tests.scan_files import ANGLES, POSITIONS
-from torchpet import limits
-from torchpet.errors import InputError, InputWarning
+from torchpet.errors import InputError, InputWarning, limits
 from torchpet.grid import Grid
 from torchpet.scan import Scan
 

@@ -23,7 +23,7 @@ _PUBLIC = {
     "scan": ("Scan",),
     "io.scans": ("read_scan", "write_scan"),
     "io.images": ("read_on_grid",),
-    "io.result": ("Result",),
+    "io.runs.result": ("Result",),
     "io.runs": ("load",),
     "jobs.reconstruct": ("reconstruct",),
     "jobs.resume": ("resume",),

@@ -11,11 +11,11 @@ from torch import Tensor
 from torchpet.grid import Grid
 from torchpet.jobs.simulate import simulate
 from torchpet.kernels.layout import chains_innermost
+from torchpet.model.assembly import assemble, measurement
 from torchpet.model.likelihoods import Likelihood
 from torchpet.model.operators import Operator
 from torchpet.model.priors import Matern, Prior
 from torchpet.model.reparametrizations import Reparametrization
-from torchpet.optimize.assembly import assemble, measurement
 from torchpet.sampling.chains import Chains
 from torchpet.sampling.sampler import Sampler
 from torchpet.scan import Scan

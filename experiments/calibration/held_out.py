@@ -14,7 +14,7 @@ import torch
 
 import torchpet as tp
 from experiments.calibration.rivals import filtered_mlem
-from torchpet.optimize.assembly import measurement
+from torchpet.model.assembly import measurement
 
 
 def main() -> None:

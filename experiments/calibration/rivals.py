@@ -11,8 +11,8 @@ from torch import Tensor
 from torchpet import Scan
 from torchpet.analysis.maps import psnr
 from torchpet.kernels.layout import chains_innermost
-from torchpet.optimize.assembly import measurement
-from torchpet.optimize.mlem import mlem_iterates
+from torchpet.model.assembly import measurement
+from torchpet.model.mlem import mlem_iterates
 
 _ITERATIONS = np.unique(np.geomspace(2, 300, 32).round())
 _SIGMAS = (0, 0.4, 0.5, 0.6, 0.7, 0.85, 1, 1.2, 1.4, 1.7, 2, 2.4, 2.9, 3.5, 4.2, 5)  # pixels

@@ -20,7 +20,7 @@ import torchpet as tp
 from torchpet.kernels.lanes import WIDTH, load, store
 from torchpet.kernels.layout import chains_innermost, plain_twins
 from torchpet.kernels.sparse import joseph_matrix
-from torchpet.optimize.assembly import assemble
+from torchpet.model.assembly import assemble
 
 
 def seconds(function: Callable[[], Any], budget: float = 1.0) -> float:

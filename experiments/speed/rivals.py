@@ -19,11 +19,11 @@ from torch import Tensor
 
 import torchpet as tp
 from torchpet.analysis.diagnostics import diagnose
-from torchpet.io.checkpoint import read_state
+from torchpet.io.runs.checkpoint import read_state
 from torchpet.kernels.chains import inner, normal
 from torchpet.kernels.layout import plain_twins
 from torchpet.kernels.separable import blur
-from torchpet.optimize.assembly import assemble
+from torchpet.model.assembly import assemble
 from torchpet.sampling.deflation import Deflation
 from torchpet.state import Stateful
 

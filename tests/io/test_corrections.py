@@ -4,9 +4,9 @@ import pytest
 from tests.scan_files import blob_sinogram, save_scan, scan_fields
 from torchpet.errors import InputError
 from torchpet.grid import Grid
-from torchpet.io.corrections import smooth_randoms
 from torchpet.io.images import write_nifti
 from torchpet.io.scans import read_scan
+from torchpet.io.scans.corrections import smooth_randoms
 
 
 def save_mu_map(folder, scale):

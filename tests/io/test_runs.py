@@ -67,7 +67,7 @@ def test_a_full_disk_leaves_the_earlier_result_whole(folder, monkeypatch):
         raise OSError("No space left on device")
 
     before = {path: path.is_file() and path.read_bytes() for path in folder.rglob("*")}
-    monkeypatch.setattr("torchpet.io.runs.write_nifti", fail)
+    monkeypatch.setattr("torchpet.io.runs.finished.write_nifti", fail)
     with pytest.raises(OSError, match="No space"):
         store(folder, normal_draws((4, 30, 8, 8)))
     assert {path: path.is_file() and path.read_bytes() for path in folder.rglob("*")} == before

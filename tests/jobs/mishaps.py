@@ -84,7 +84,9 @@ MISHAPS = {
     "kill on thinning": on_thinning,
     "ctrl-c after thinning": lambda patch: at(patch, sampled, 13, send("SIGINT")),
     "full disk at the end": lambda patch: before_writing(patch, lambda: fill_disk(20_000)),
-    "kill at the end": lambda patch: patch.setattr("torchpet.io.runs.write_nifti", send("SIGKILL")),
+    "kill at the end": lambda patch: patch.setattr(
+        "torchpet.io.runs.finished.write_nifti", send("SIGKILL")
+    ),
     "none": lambda patch: None,
 }
 

@@ -10,8 +10,8 @@ from scipy import stats
 
 import torchpet as tp
 from torchpet.kernels.chains import normal
+from torchpet.model.assembly import assemble
 from torchpet.model.component import pull_back
-from torchpet.optimize.assembly import assemble
 
 
 def small_scan(shape, pixel_size=1.5):

@@ -9,7 +9,7 @@ import torch
 
 import torchpet
 from tests.small_problems import Problem
-from torchpet.optimize.assembly import assemble
+from torchpet.model.assembly import assemble
 from torchpet.sampling.chains import Chains, scattered
 
 CHAINS = 256

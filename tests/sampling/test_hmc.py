@@ -10,8 +10,8 @@ from scipy import sparse, stats
 import torchpet as tp
 from torchpet.analysis.diagnostics import mcse
 from torchpet.kernels.chains import inner
+from torchpet.model.assembly import assemble
 from torchpet.model.gaussian import MaternField
-from torchpet.optimize.assembly import assemble
 from torchpet.sampling.preconditioner import Multilevel
 
 

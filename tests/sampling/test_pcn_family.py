@@ -10,8 +10,8 @@ import torchpet
 from tests.interruption import interrupted_at
 from tests.small_problems import Problem
 from torchpet.kernels.differences import differences
+from torchpet.model.assembly import assemble
 from torchpet.optimize.admm import minimise
-from torchpet.optimize.assembly import assemble
 from torchpet.sampling import pd_pcn
 from torchpet.sampling.chains import Chains, scattered
 

@@ -4,7 +4,7 @@ import torch
 from scipy import sparse, special, stats
 
 import torchpet
-from torchpet.optimize.assembly import assemble
+from torchpet.model.assembly import assemble
 from torchpet.selection.predictive import predictive_fit
 
 

@@ -10,7 +10,7 @@ from torchpet.errors import InputError
 from torchpet.grid import Grid
 from torchpet.io.images import read_on_grid
 from torchpet.jobs.recipe import Recipe, find_class
-from torchpet.settings import AUTO
+from torchpet.state.settings import AUTO
 
 
 def build(config: Config, group: str, grid: Grid | None = None) -> Any:

@@ -12,8 +12,8 @@ from torchpet.app.config import Config
 from torchpet.app.messages import unknown_setting
 from torchpet.app.scans import scan_of
 from torchpet.errors import InputError
-from torchpet.io.result import Result
 from torchpet.io.runs import load
+from torchpet.io.runs.result import Result
 from torchpet.jobs.execution import PARTS
 from torchpet.jobs.folder import RunFolder
 from torchpet.jobs.reconstruct import reconstruct, settings_of

@@ -9,9 +9,9 @@ from typing import IO
 import numpy as np
 
 from torchpet.errors import InputError
+from torchpet.errors.limits import check_size
 from torchpet.io.files import FileError, parsing
 from torchpet.io.tables import read_table
-from torchpet.limits import check_size
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".asc")
 ARRAY_SUFFIXES = (".npz", ".npy", ".mat", *TEXT_SUFFIXES)

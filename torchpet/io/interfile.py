@@ -8,9 +8,9 @@ from pathlib import Path, PureWindowsPath
 import numpy as np
 
 from torchpet.errors import InputError, integer, number
-from torchpet.image import Image
+from torchpet.errors.limits import check_size
+from torchpet.grid.image import Image
 from torchpet.io.files import naming, parsing, read_text
-from torchpet.limits import check_size
 
 _NUMBER_TYPES = {
     "float": ("f", (4, 8)),

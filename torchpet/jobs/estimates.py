@@ -11,15 +11,15 @@ import torch
 from torchpet.errors import InputWarning, integer, number
 from torchpet.io.scans import opened_scan
 from torchpet.kernels.separable import blur
+from torchpet.model.assembly import assemble, measurement
 from torchpet.model.likelihoods import Likelihood
+from torchpet.model.mlem import mlem_iterates
 from torchpet.model.operators import Operator
 from torchpet.model.posterior import Posterior
 from torchpet.model.priors import Prior
 from torchpet.model.reparametrizations import Reparametrization
 from torchpet.optimize.admm import minimise
-from torchpet.optimize.assembly import assemble, measurement
 from torchpet.optimize.fbp import filtered_back_projection
-from torchpet.optimize.mlem import mlem_iterates
 from torchpet.sampling.chains import scattered
 from torchpet.sampling.run import LEARNING_CHAINS
 from torchpet.scan import Scan

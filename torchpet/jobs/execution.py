@@ -12,15 +12,15 @@ import numpy as np
 import torch
 
 from torchpet.errors import InputError, InputWarning
-from torchpet.io.checkpoint import read_state, write_state
-from torchpet.io.result import Result
+from torchpet.errors.limits import free_memory
 from torchpet.io.runs import write_run
+from torchpet.io.runs.checkpoint import read_state, write_state
+from torchpet.io.runs.result import Result
 from torchpet.jobs.folder import RunFolder
 from torchpet.jobs.recipe import digest, scan_digest
 from torchpet.kernels.lanes import WIDTH
 from torchpet.kernels.layout import chains_innermost
-from torchpet.limits import free_memory
-from torchpet.optimize.assembly import assemble
+from torchpet.model.assembly import assemble
 from torchpet.reporting.report import write_report
 from torchpet.reporting.tensorboard import TensorBoard
 from torchpet.sampling.hmc import HMC

@@ -10,10 +10,10 @@ import filelock
 import numpy as np
 
 from torchpet.errors import InputError
-from torchpet.io.checkpoint import read_state, write_state
 from torchpet.io.files import writing
-from torchpet.io.posterior_file import StoredDraws, read_trace
 from torchpet.io.runs import FORMAT_VERSION, read_record
+from torchpet.io.runs.checkpoint import read_state, write_state
+from torchpet.io.runs.posterior_file import StoredDraws, read_trace
 from torchpet.io.scans import read_scan, write_scan
 from torchpet.jobs.recipe import Recipe, digest, scan_digest
 from torchpet.sampling.store import TRACED, DrawStore

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from torchpet.errors import InputError, InputWarning
 from torchpet.grid import Grid
 from torchpet.io.images import read_on_grid
-from torchpet.io.result import Result
+from torchpet.io.runs.result import Result
 from torchpet.reporting.verdict import UNCONVERGED
 
 

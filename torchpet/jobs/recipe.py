@@ -17,7 +17,7 @@ import torch
 import torchpet
 from torchpet.errors import InputError
 from torchpet.scan import Scan
-from torchpet.settings import Configurable
+from torchpet.state.settings import Configurable
 
 
 class Recipe:

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 
 from torchpet.errors import InputError, integer
-from torchpet.io.result import Result
+from torchpet.io.runs.result import Result
 from torchpet.io.scans import opened_scan
 from torchpet.jobs import execution
 from torchpet.jobs.folder import RunFolder

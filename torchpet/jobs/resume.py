@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from torchpet.errors import InputError
-from torchpet.io.checkpoint import read_state
-from torchpet.io.result import Result
+from torchpet.io.runs.checkpoint import read_state
+from torchpet.io.runs.result import Result
 from torchpet.io.scans import read_scan
 from torchpet.jobs import execution
 from torchpet.jobs.folder import RunFolder

@@ -6,12 +6,33 @@ from typing import Any
 import numpy as np
 import torch
 from numba import prange
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchpet.kernels.jit import kernel
 from torchpet.kernels.joseph import crossings
 from torchpet.kernels.lanes import WIDTH, item, load, spread, store
 from torchpet.kernels.layout import compiled, empty, pack, unpack
+
+
+class SparseMatrix(nn.Module):
+    """A SciPy matrix as buffers. It maps each plane, or the whole batch entry, to ``shape``."""
+
+    starts: Tensor
+    columns: Tensor
+    weights: Tensor
+
+    def __init__(self, matrix: Any, shape: tuple[int, ...]) -> None:
+        super().__init__()
+        matrix = matrix.tocsr()
+        self.width, self.shape = matrix.shape[1], shape
+        self.register_buffer("starts", torch.tensor(matrix.indptr).int(), persistent=False)
+        self.register_buffer("columns", torch.tensor(matrix.indices).int(), persistent=False)
+        self.register_buffer("weights", torch.tensor(matrix.data).double(), persistent=False)
+
+    def forward(self, batch: Tensor) -> Tensor:
+        flat = batch.reshape(len(batch), -1, self.width)
+        product = sparse_product(self.starts, self.columns, self.weights, flat, self.width)
+        return product.reshape(len(batch), *self.shape)
 
 
 def sparse_product(

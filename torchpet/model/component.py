@@ -6,7 +6,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor, nn
 
-from torchpet.settings import Configurable
+from torchpet.state.settings import Configurable
 
 
 class Component(Configurable, nn.Module):

@@ -6,18 +6,15 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchpet.errors import InputError, number
 from torchpet.grid import Grid
 from torchpet.kernels.joseph import Joseph
-from torchpet.kernels.layout import compiled
 from torchpet.kernels.separable import blur
-from torchpet.kernels.sparse import joseph_matrix, sparse_product
+from torchpet.kernels.sparse import SparseMatrix
 from torchpet.model.component import Component, pull_back
 from torchpet.scan import Scan
-
-_STORED_WEIGHTS = 60_000_000  # beyond this, the plain twin too makes its weights as it goes
 
 
 class Operator(Component):
@@ -79,27 +76,6 @@ class Projector(Operator):
         raise NotImplementedError
 
 
-class SparseMatrix(nn.Module):
-    """A SciPy matrix as buffers. It maps each plane, or the whole batch entry, to ``shape``."""
-
-    starts: Tensor
-    columns: Tensor
-    weights: Tensor
-
-    def __init__(self, matrix: Any, shape: tuple[int, ...]) -> None:
-        super().__init__()
-        matrix = matrix.tocsr()
-        self.width, self.shape = matrix.shape[1], shape
-        self.register_buffer("starts", torch.tensor(matrix.indptr).int(), persistent=False)
-        self.register_buffer("columns", torch.tensor(matrix.indices).int(), persistent=False)
-        self.register_buffer("weights", torch.tensor(matrix.data).double(), persistent=False)
-
-    def forward(self, batch: Tensor) -> Tensor:
-        flat = batch.reshape(len(batch), -1, self.width)
-        product = sparse_product(self.starts, self.columns, self.weights, flat, self.width)
-        return product.reshape(len(batch), *self.shape)
-
-
 class Radon(Projector):
     """Parallel-beam line integrals along s = x cos(angle) + y sin(angle), by Joseph's method.
 
@@ -109,37 +85,13 @@ class Radon(Projector):
 
     def setup(self, scan: Scan) -> None:
         super().setup(scan)
-        self._angles, self._positions = scan.angles, scan.bin_positions
-        self._kernels = Joseph(self.grid.shape, self.grid.pixel_size, self._angles, self._positions)
-        self._stored: dict[tuple[Any, ...], SparseMatrix] = {}
-        weights = 2 * max(self.grid.shape[-2:]) * len(self._angles) * len(self._positions)
-        self._blocks = np.array_split(np.arange(len(self._angles)), 1 + weights // _STORED_WEIGHTS)
+        self._lines = scan.geometry.projection(scan.grid)
 
     def _project(self, image: Tensor) -> Tensor:
-        if compiled(image):
-            return self._kernels.project(image)
-        parts = [self._twin(views, image, adjoint=False) for views in self._blocks]
-        return parts[0] if len(parts) == 1 else torch.cat(parts, dim=-2)
+        return self._lines.project(image)
 
     def _back_project(self, sinogram: Tensor) -> Tensor:
-        if compiled(sinogram):
-            return self._kernels.back_project(sinogram)
-        first, *rest = (
-            self._twin(views, sinogram[..., views[0] : views[-1] + 1, :], adjoint=True)
-            for views in self._blocks
-        )
-        return sum(rest, start=first)
-
-    def _twin(self, views: np.ndarray, batch: Tensor, adjoint: bool) -> Tensor:
-        key = (adjoint, batch.dtype, batch.device)
-        if (twin := self._stored.get(key)) is None:
-            shape, size = self.grid.shape, self.grid.pixel_size
-            matrix = joseph_matrix(shape, size, self._angles[views], self._positions)
-            target = shape if adjoint else (*shape[:-2], len(views), len(self._positions))
-            twin = SparseMatrix(matrix.T if adjoint else matrix, target).to(batch)
-            if len(self._blocks) == 1:
-                self._stored[key] = twin
-        return twin(batch)
+        return self._lines.back_project(sinogram)
 
 
 class Matrix(Projector):

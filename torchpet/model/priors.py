@@ -13,7 +13,7 @@ from torchpet.kernels.differences import total_variation, total_variation_gradie
 from torchpet.model.component import Component, pull_back
 from torchpet.model.edges import Edges
 from torchpet.model.gaussian import ExponentialField, Gaussian, MaternField
-from torchpet.settings import AUTO, auto_or_number
+from torchpet.state.settings import AUTO, auto_or_number
 
 Mean = float | str | np.ndarray | Tensor
 

@@ -8,7 +8,7 @@ from torchpet.grid import Grid
 from torchpet.kernels import pointwise
 from torchpet.kernels.differences import diffuse
 from torchpet.model.component import Component, pull_back
-from torchpet.settings import AUTO, auto_or_number
+from torchpet.state.settings import AUTO, auto_or_number
 
 
 class Reparametrization(Component):

@@ -9,7 +9,7 @@ from matplotlib.colors import FuncNorm, LinearSegmentedColormap, Normalize
 from matplotlib.figure import Figure
 
 from torchpet.analysis.findings import Finding
-from torchpet.io.result import Result
+from torchpet.io.runs.result import Result
 from torchpet.reporting.colours import ACTIVITY, SIGNED, ceiling
 
 _MOST_PLANES = 4

@@ -13,7 +13,7 @@ from torchpet import __version__
 from torchpet.analysis.maps import RHAT_LIMIT
 from torchpet.analysis.residuals import pooled_residuals
 from torchpet.io.files import writing
-from torchpet.io.result import Result
+from torchpet.io.runs.result import Result
 from torchpet.reporting.colours import ACTIVITY, ALARM, SIGNED, SPREAD, ceiling
 from torchpet.reporting.figures import Axis, Picture, Plot, picture, plot
 from torchpet.reporting.settings import flatten

@@ -3,7 +3,7 @@
 import math
 
 from torchpet.errors import InputError, integer, number
-from torchpet.settings import AUTO, Configurable
+from torchpet.state.settings import AUTO, Configurable
 
 _LARGEST_FILE = 2**31  # bytes of draws, where a fixed length leaves the thinning to the engine
 FEWEST_DRAWS = 4  # that the diagnostics can work with

@@ -11,7 +11,7 @@ from torchpet.model.posterior import Target
 from torchpet.sampling.hmc_tuning import HMCTuner
 from torchpet.sampling.preconditioner import Multilevel
 from torchpet.sampling.sampler import Info, Sampler, metropolis
-from torchpet.settings import AUTO, auto_or_number
+from torchpet.state.settings import AUTO, auto_or_number
 
 _MOST_STEPS = 256
 # Steps come in pairs: kick b, drift, kick 1 - 2b, drift, kick b. Leapfrog has b = 1/4, and this

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchpet.kernels.chains import inner, weighted
 from torchpet.sampling.pcn import white_noise
 from torchpet.sampling.sampler import Info, Sampler, metropolis
-from torchpet.settings import AUTO
+from torchpet.state.settings import AUTO
 
 
 class PCNLState(NamedTuple):

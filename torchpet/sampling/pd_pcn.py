@@ -15,7 +15,7 @@ from torchpet.optimize.admm import minimise
 from torchpet.sampling.pcnl import PCNL
 from torchpet.sampling.sampler import Info
 from torchpet.sampling.tuning import Tuner
-from torchpet.settings import AUTO, auto_or_number
+from torchpet.state.settings import AUTO, auto_or_number
 
 _TOLERANCE = 3e-3  # of ADMM: any φ* and η* keep the chain exact
 

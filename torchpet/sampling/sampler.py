@@ -8,8 +8,8 @@ from torch import Tensor
 from torchpet.errors import number
 from torchpet.kernels.chains import choose
 from torchpet.model.posterior import Target
-from torchpet.settings import AUTO, Configurable, auto_or_number
 from torchpet.state import Stateful
+from torchpet.state.settings import AUTO, Configurable, auto_or_number
 
 State = TypeVar("State", bound=NamedTuple)
 

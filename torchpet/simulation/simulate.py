@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from torchpet.errors import InputError, integer, number
+from torchpet.errors.limits import MAX_SIDE, check_size
 from torchpet.grid import Grid
-from torchpet.image import Image
-from torchpet.limits import MAX_SIDE, check_size
+from torchpet.grid.image import Image
 from torchpet.model.operators import line_integrals
 from torchpet.scan import Scan
 from torchpet.simulation.phantoms import OVERSAMPLING, block_mean

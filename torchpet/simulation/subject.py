@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from torchpet.errors import InputError, InputWarning, integer
-from torchpet.grid import Grid, subsampled
-from torchpet.image import Image
+from torchpet.grid.grid import Grid, subsampled
+from torchpet.grid.image import Image
 from torchpet.simulation.canvas import WATER
 from torchpet.simulation.phantoms import OVERSAMPLING, draw, phantom_grid
 

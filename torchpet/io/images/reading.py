@@ -6,18 +6,16 @@ from pathlib import Path
 import numpy as np
 
 from torchpet.errors import InputError, InputWarning
-from torchpet.grid import Grid, checked_affine
-from torchpet.image import Image
+from torchpet.errors.limits import check_size, show_shape
+from torchpet.grid.grid import Grid, checked_affine
+from torchpet.grid.image import Image
+from torchpet.grid.resample import resample
 from torchpet.io.arrays import ARRAY_SUFFIXES, open_arrays
-from torchpet.io.dicom import is_dicom, read_dicom
 from torchpet.io.files import naming, parsing, split_key
+from torchpet.io.images.dicom import is_dicom, read_dicom
+from torchpet.io.images.nifti import read_nifti
 from torchpet.io.interfile import read_interfile_image
-from torchpet.io.nifti import read_nifti, write_nifti
-from torchpet.io.resample import resample
-from torchpet.limits import check_size, show_shape
-from torchpet.scan import as_real
-
-__all__ = ["Image", "read_image", "read_on_grid", "write_nifti"]
+from torchpet.scan.checks import as_real
 
 
 def read_image(path: str | Path) -> Image:

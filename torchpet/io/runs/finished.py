@@ -17,13 +17,11 @@ from torchpet.analysis.draws import Draws
 from torchpet.analysis.maps import MAPS, converged, psnr
 from torchpet.errors import InputError
 from torchpet.io.csv_output import write_table
-from torchpet.io.nifti import read_nifti, write_nifti
-from torchpet.io.posterior_file import StoredDraws, read_trace, write_posterior
-from torchpet.io.result import Result
+from torchpet.io.images.nifti import read_nifti, write_nifti
+from torchpet.io.runs.posterior_file import StoredDraws, read_trace, write_posterior
+from torchpet.io.runs.result import Result
 from torchpet.io.scans import read_scan, write_scan
 from torchpet.scan import Scan
-
-__all__ = ["FORMAT_VERSION", "Result", "load", "opened", "read_record", "write_run"]
 
 FORMAT_VERSION = 1
 _MAPS = (*MAPS, "prior_only")

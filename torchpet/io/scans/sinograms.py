@@ -6,11 +6,11 @@ from collections.abc import Mapping
 import numpy as np
 
 from torchpet.errors import InputError
+from torchpet.errors.limits import show_shape
 from torchpet.io.files import naming
-from torchpet.io.planes import Planes
-from torchpet.io.scan_file import ScanFile, Source
-from torchpet.limits import show_shape
-from torchpet.scan import checked_bins, checked_mask, expanded
+from torchpet.io.scans.planes import Planes
+from torchpet.io.scans.scan_file import ScanFile, Source
+from torchpet.scan.checks import checked_bins, checked_mask, expanded
 
 
 def axis_order(

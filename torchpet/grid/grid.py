@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from torchpet.errors import InputError, integer, number
-from torchpet.limits import MAX_SIDE, check_size
+from torchpet.errors.limits import MAX_SIDE, check_size
 
 
 def checked_affine(affine: np.ndarray) -> np.ndarray:

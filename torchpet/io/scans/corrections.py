@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from torchpet.errors import InputError
+from torchpet.errors.limits import MAX_SIDE
 from torchpet.grid import Grid
 from torchpet.io.files import naming
-from torchpet.io.geometry import Geometry, choice
 from torchpet.io.images import on_grid, read_image
-from torchpet.limits import MAX_SIDE
+from torchpet.io.scans.conventions import Layout, choice
 
 _PER_MM = {"1/cm": 0.1, "1/mm": 1.0}
 _TISSUE = (0.0015, 0.04)  # per mm: from less than lung to more than dense bone
@@ -18,7 +18,7 @@ _DELAYEDS_PER_ESTIMATE = 400  # for an error of about 5%
 
 
 def attenuation_factors(
-    path: str | Path, unit: str | None, grid: Grid, geometry: Geometry
+    path: str | Path, unit: str | None, grid: Grid, geometry: Layout
 ) -> np.ndarray:
     """The chance exp(-A mu) that both photons of each line escape."""
     from torchpet.model.operators import line_integrals

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from torchpet.errors import InputError
-from torchpet.image import Image
+from torchpet.errors.limits import check_size
+from torchpet.grid.image import Image
 from torchpet.io.files import parsing
-from torchpet.limits import check_size
 
 _UNITS = {"BQML": "Bq/mL", "GML": "g/mL", "CNTS": "counts", "CPS": "counts/s", "1CM": "1/cm"}
 

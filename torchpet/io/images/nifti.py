@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from torchpet.errors import InputError, InputWarning
-from torchpet.grid import Grid, centred_affine
-from torchpet.image import Image
+from torchpet.errors.limits import check_size, show_shape
+from torchpet.grid.grid import Grid, centred_affine
+from torchpet.grid.image import Image
 from torchpet.io.files import parsing, writing
-from torchpet.limits import check_size, show_shape
 
 _MILLIMETRES = {1: 1000.0, 3: 0.001}  # by NIfTI's codes for metres and microns
 

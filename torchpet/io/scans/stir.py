@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 
 from torchpet.errors import InputError, integer
+from torchpet.errors.limits import MAX_SIDE, check_size
 from torchpet.io.files import naming
 from torchpet.io.interfile import Header
-from torchpet.limits import MAX_SIDE, check_size
 
 _AXIAL, _VIEW, _BIN = "axialcoordinate", "view", "tangentialcoordinate"
 

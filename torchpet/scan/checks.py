@@ -1,13 +1,9 @@
-"""A scan: the counts, and all that is known of how they were measured."""
-
-import warnings
-from dataclasses import dataclass
+"""Checks of the arrays that a scan is made of."""
 
 import numpy as np
 
-from torchpet.errors import InputError, InputWarning
-from torchpet.grid import Grid
-from torchpet.limits import show_shape
+from torchpet.errors import InputError
+from torchpet.errors.limits import show_shape
 
 _REMEDIES = {
     "counts": "If the data are pre-corrected, pass the raw prompts as counts, randoms plus "
@@ -15,74 +11,6 @@ _REMEDIES = {
     "factors": "Factors multiply the line integrals; mark dead bins with 0 or with data.mask.",
     "background": "Give the expected randoms plus scatter, in counts, or use data.mask.",
 }
-
-
-@dataclass(frozen=True, eq=False)
-class Scan:
-    """Counts y ~ Poisson(factors * A u + background), shaped ``([planes,] views, bins)``.
-
-    ``angles`` are in radians, and the line of a bin is s = x cos(angle) + y sin(angle).
-    ``mask`` is false where a bin is dead. ``truth`` is for scoring only.
-
-    Arrays are checked and stored as C-ordered float64 (the mask as bool). ``factors``,
-    ``background`` and ``mask`` may be one number or one plane, and are expanded to the shape of
-    ``counts``. Values that are negative or not finite are allowed in dead bins, and become 0.
-    """
-
-    counts: np.ndarray
-    angles: np.ndarray
-    bin_positions: np.ndarray
-    grid: Grid
-    factors: np.ndarray | None = None
-    background: np.ndarray | None = None
-    mask: np.ndarray | None = None
-    truth: np.ndarray | None = None
-    activity_unit: str = "a.u."
-    length_unit: str = "mm"
-
-    def __post_init__(self) -> None:
-        angles, positions = checked_angles(self.angles), checked_positions(self.bin_positions)
-        counts = as_real("counts", self.counts)
-        shape = (*self.grid.shape[:-2], len(angles), len(positions))
-        if counts.shape != shape:
-            raise InputError(
-                f"counts is {show_shape(counts.shape)}, but the grid, angles and bin_positions "
-                f"call for {show_shape(shape)}. The order is ([planes,] views, bins)."
-            )
-        mask = None if self.mask is None else checked_mask(expanded("mask", self.mask, shape))
-        arrays = {"angles": angles, "bin_positions": positions, "mask": mask}
-        for name in _REMEDIES:
-            if (values := getattr(self, name)) is not None:
-                arrays[name] = checked_bins(name, expanded(name, values, shape), mask)
-        if self.truth is not None:
-            arrays["truth"] = _checked_truth(self.truth, self.grid)
-        for name, values in arrays.items():
-            object.__setattr__(self, name, values)
-        if self.length_unit not in ("mm", "pixel"):
-            raise InputError(f"length_unit must be mm or pixel; got {self.length_unit!r}.")
-        if not isinstance(self.activity_unit, str) or not self.activity_unit.strip():
-            raise InputError(f"activity_unit must be a name; got {self.activity_unit!r}.")
-        self._check_counts()
-
-    def _check_counts(self) -> None:
-        live = np.ones(self.counts.shape, bool) if self.mask is None else self.mask
-        if not self.counts.any(where=live):
-            raise InputError(
-                "There are no counts in any live bin. Check that this is the emission sinogram, "
-                "and that a mask is true where bins are live."
-            )
-        if self.factors is not None and not self.counts.any(where=live & (self.factors > 0)):
-            raise InputError(
-                "factors is 0 in every bin that has counts, so they say nothing of the image. "
-                "Check data.factors and data.mu_map."
-            )
-        if (self.counts != np.rint(self.counts)).any(where=live):
-            warnings.warn(
-                "The counts are not whole numbers. The intervals assume Poisson noise, so they "
-                "are wrong if the data were scaled or corrected.",
-                InputWarning,
-                stacklevel=4,
-            )
 
 
 def as_real(name: str, values: object) -> np.ndarray:
@@ -165,15 +93,3 @@ def checked_bins(name: str, values: np.ndarray, mask: np.ndarray | None) -> np.n
         if bad.any():
             values = np.where(bad, 0.0, values)
     return values
-
-
-def _checked_truth(values: object, grid: Grid) -> np.ndarray:
-    truth = as_real("truth", values)
-    if truth.shape != grid.shape:
-        raise InputError(
-            f"truth is {show_shape(truth.shape)}, but the grid is {show_shape(grid.shape)}. "
-            "Give an image on the grid, or leave truth out."
-        )
-    if not np.isfinite(truth).all():
-        raise InputError("truth has NaN or infinite values. Replace them, or leave truth out.")
-    return truth

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchpet.errors import InputError, integer
-from torchpet.grid import Grid, subsampled
+from torchpet.grid.grid import Grid, subsampled
 
 
 @dataclass(frozen=True)

@@ -5,11 +5,11 @@ from pathlib import Path
 import numpy as np
 
 from torchpet.errors import InputError
+from torchpet.errors.limits import show_shape
 from torchpet.io.arrays import open_arrays
 from torchpet.io.files import naming, split_key
-from torchpet.io.stir import read_projection_data
-from torchpet.limits import show_shape
-from torchpet.scan import as_real
+from torchpet.io.scans.stir import read_projection_data
+from torchpet.scan.checks import as_real
 
 FORMAT_VERSION = 1
 

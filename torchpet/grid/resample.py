@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from torchpet.grid import Grid
+from torchpet.grid.grid import Grid
 
 _SAME_PLACE = 2e-3  # voxels; NIfTI stores its affine in single precision
 

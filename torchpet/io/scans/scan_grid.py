@@ -6,18 +6,18 @@ from dataclasses import replace
 import numpy as np
 
 from torchpet.errors import InputError, InputWarning, integer, number
-from torchpet.grid import Grid, centred_affine, checked_affine, subsampled
-from torchpet.io.geometry import Convention, Geometry
-from torchpet.io.planes import Planes
-from torchpet.io.scan_file import ScanFile
-from torchpet.limits import MAX_SIDE, show_shape
-from torchpet.scan import as_real, as_vector
+from torchpet.errors.limits import MAX_SIDE, show_shape
+from torchpet.grid.grid import Grid, centred_affine, checked_affine, subsampled
+from torchpet.io.scans.conventions import Convention, Layout
+from torchpet.io.scans.planes import Planes
+from torchpet.io.scans.scan_file import ScanFile
+from torchpet.scan.checks import as_real, as_vector
 
 _DEFAULT_SIDE = 128
 
 
 def stored_grid(
-    file: ScanFile, geometry: Geometry, plane_spacing: float | None, planes: Planes
+    file: ScanFile, geometry: Layout, plane_spacing: float | None, planes: Planes
 ) -> Grid:
     """The grid that the file suggests for all its planes."""
     plane = _suggested_plane(file, geometry)
@@ -87,7 +87,7 @@ def truth_on(grid: Grid, file: ScanFile, own_grid: Grid) -> np.ndarray | None:
     return truth if grid is own_grid else grid.average(truth, (own_grid.pixel_size,) * 2)
 
 
-def _suggested_plane(file: ScanFile, geometry: Geometry) -> Grid:
+def _suggested_plane(file: ScanFile, geometry: Layout) -> Grid:
     """One plane of the file's grid. What the file leaves out is chosen to span the bins."""
     size, pixel_size = file.get("image_size"), file.scalar("pixel_size")
     positions, convention = geometry.positions, geometry.convention

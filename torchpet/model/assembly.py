@@ -10,11 +10,11 @@ import torch
 from torchpet.errors import InputError, InputWarning
 from torchpet.kernels.separable import blur
 from torchpet.model.likelihoods import Likelihood, Poisson
+from torchpet.model.mlem import mlem_iterates
 from torchpet.model.operators import Operator, Radon
 from torchpet.model.posterior import Posterior
 from torchpet.model.priors import Matern, Prior
 from torchpet.model.reparametrizations import Reparametrization, Softplus
-from torchpet.optimize.mlem import mlem_iterates
 from torchpet.scan import Scan
 
 _MLEM_STEPS = 15

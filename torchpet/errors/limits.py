@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from pathlib import Path
 
-from torchpet.errors import InputError
+from torchpet.errors.input import InputError
 
 MAX_SIDE = 2048
 """The most planes, rows or columns of a grid."""

@@ -6,13 +6,13 @@ from pathlib import Path
 import numpy as np
 
 from torchpet.errors import InputError, number
-from torchpet.io.corrections import attenuation_factors, smooth_randoms
 from torchpet.io.files import naming, split_key, writing
-from torchpet.io.geometry import read_geometry
-from torchpet.io.planes import choose_planes
-from torchpet.io.scan_file import FORMAT_VERSION, ScanFile
-from torchpet.io.scan_grid import chosen_grid, stored_grid, truth_on
-from torchpet.io.sinograms import read_sinograms, summed
+from torchpet.io.scans.conventions import read_layout
+from torchpet.io.scans.corrections import attenuation_factors, smooth_randoms
+from torchpet.io.scans.planes import choose_planes
+from torchpet.io.scans.scan_file import FORMAT_VERSION, ScanFile
+from torchpet.io.scans.scan_grid import chosen_grid, stored_grid, truth_on
+from torchpet.io.scans.sinograms import read_sinograms, summed
 from torchpet.scan import Scan
 
 
@@ -75,7 +75,7 @@ def read_scan(
     with naming(location):
         file = ScanFile(location, key, bin_size)
         stored = file.counts()
-        geometry = read_geometry(file, stored.shape, convention, angles, angle_unit, bin_positions)
+        geometry = read_layout(file, stored.shape, convention, angles, angle_unit, bin_positions)
         chosen = choose_planes(geometry.shape, planes, sum_planes)
         own_grid = stored_grid(file, geometry, plane_spacing, chosen)
         grid = chosen_grid(own_grid, image_size, pixel_size, geometry.convention)

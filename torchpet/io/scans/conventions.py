@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchpet.errors import InputError
-from torchpet.io.scan_file import ScanFile, Source
-from torchpet.io.sinograms import axis_order
-from torchpet.scan import as_vector, checked_angles, checked_positions
+from torchpet.io.scans.scan_file import ScanFile, Source
+from torchpet.io.scans.sinograms import axis_order
+from torchpet.scan.checks import as_vector, checked_angles, checked_positions
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ CONVENTIONS = {
 
 
 @dataclass(frozen=True, eq=False)
-class Geometry:
+class Layout:
     """The lines of a scan. ``order`` turns the stored counts to ``shape``."""
 
     convention: Convention
@@ -53,14 +53,14 @@ class Geometry:
     length_unit: str
 
 
-def read_geometry(
+def read_layout(
     file: ScanFile,
     stored_shape: tuple[int, ...],
     convention: str | None,
     angles: Source,
     angle_unit: str | None,
     bin_positions: Source,
-) -> Geometry:
+) -> Layout:
     """Take what the options list, or else the file, and leave the rest to the convention."""
     if file.is_interfile and not (convention is None and angles is None and angle_unit is None):
         raise InputError(
@@ -96,7 +96,7 @@ def read_geometry(
         positions = (np.arange(shape[-1]) - preset.centre(shape[-1])) * (file.bin_size or 1.0)
         length_unit = "mm" if file.bin_size else "pixel"
     radians = _view_angles(listed, shape[-2], angle_unit, preset)
-    return Geometry(preset, order, shape, radians, positions, length_unit)
+    return Layout(preset, order, shape, radians, positions, length_unit)
 
 
 def choice(name: str, value: object, choices: tuple[str, ...]) -> str:

@@ -1,0 +1,53 @@
+"""The parallel-beam projector: Joseph's kernels where they serve, and their twin elsewhere."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpet.kernels.joseph import Joseph
+from torchpet.kernels.layout import compiled
+from torchpet.kernels.sparse import SparseMatrix, joseph_matrix
+
+_STORED_WEIGHTS = 60_000_000  # beyond this, the plain twin too makes its weights as it goes
+
+
+class ParallelLines:
+    """Projects the planes of an image of ``shape`` one by one."""
+
+    def __init__(
+        self, shape: tuple[int, ...], pixel_size: float, angles: np.ndarray, positions: np.ndarray
+    ) -> None:
+        self._shape, self._pixel_size = shape, pixel_size
+        self._angles, self._positions = angles, positions
+        self._kernels = Joseph(self._shape, self._pixel_size, self._angles, self._positions)
+        self._stored: dict[tuple[Any, ...], SparseMatrix] = {}
+        weights = 2 * max(self._shape[-2:]) * len(self._angles) * len(self._positions)
+        self._blocks = np.array_split(np.arange(len(self._angles)), 1 + weights // _STORED_WEIGHTS)
+
+    def project(self, image: Tensor) -> Tensor:
+        if compiled(image):
+            return self._kernels.project(image)
+        parts = [self._twin(views, image, adjoint=False) for views in self._blocks]
+        return parts[0] if len(parts) == 1 else torch.cat(parts, dim=-2)
+
+    def back_project(self, sinogram: Tensor) -> Tensor:
+        if compiled(sinogram):
+            return self._kernels.back_project(sinogram)
+        first, *rest = (
+            self._twin(views, sinogram[..., views[0] : views[-1] + 1, :], adjoint=True)
+            for views in self._blocks
+        )
+        return sum(rest, start=first)
+
+    def _twin(self, views: np.ndarray, batch: Tensor, adjoint: bool) -> Tensor:
+        key = (adjoint, batch.dtype, batch.device)
+        if (twin := self._stored.get(key)) is None:
+            shape, size = self._shape, self._pixel_size
+            matrix = joseph_matrix(shape, size, self._angles[views], self._positions)
+            target = shape if adjoint else (*shape[:-2], len(views), len(self._positions))
+            twin = SparseMatrix(matrix.T if adjoint else matrix, target).to(batch)
+            if len(self._blocks) == 1:
+                self._stored[key] = twin
+        return twin(batch)

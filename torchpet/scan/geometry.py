@@ -1,0 +1,121 @@
+"""Geometries: the lines along which a scan's counts were measured."""
+
+import copy
+from typing import TYPE_CHECKING, Protocol
+
+import numpy as np
+
+from torchpet.errors import InputError
+from torchpet.errors.limits import show_shape
+from torchpet.grid import Grid
+from torchpet.scan.checks import as_real, checked_angles, checked_positions
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+
+class Projection(Protocol):
+    """Line integrals of a batch of images, and their exact adjoint."""
+
+    def project(self, image: "Tensor") -> "Tensor": ...
+
+    def back_project(self, integrals: "Tensor") -> "Tensor": ...
+
+
+class Geometry:
+    """The line of each bin of a scan. A new geometry writes ``lines``.
+
+    A scan keeps those lines and not your class, so its file and its runs open without it.
+    """
+
+    #: The shape of the counts.
+    shape: tuple[int, ...]
+
+    def lines(self) -> tuple[np.ndarray, np.ndarray]:
+        """The two ends of each bin's line, both ``(*bins, 2)`` or ``(*bins, 3)``, as x, y[, z].
+
+        x grows with the column, y falls with the row and z grows with the plane. The grid is
+        centred on the origin.
+        """
+        raise NotImplementedError
+
+    def placed(self, grid: Grid) -> "Geometry":
+        """The geometry that a scan on this grid keeps."""
+        return Lines(*self.lines()).placed(grid)
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """What defines it, by the keys of the scan file."""
+        raise NotImplementedError
+
+    def projection(self, grid: Grid) -> Projection:
+        """The projector between this geometry and a grid."""
+        raise NotImplementedError
+
+    def explain_shape(self) -> str:
+        """The end of a sentence that refuses counts of another shape."""
+        return f"the geometry has {show_shape(self.shape)} lines. Give one count for each."
+
+
+class Lines(Geometry):
+    """Any lines, from the points ``first`` to the points ``second``.
+
+    Both are ``(*bins, 2)`` or ``(*bins, 3)``, and the counts are ``bins``. A volume needs z.
+    """
+
+    def __init__(self, first: np.ndarray, second: np.ndarray) -> None:
+        self.first, self.second = as_real("first", first), as_real("second", second)
+        shape = self.first.shape
+        if shape != self.second.shape or len(shape) < 2 or shape[-1] not in (2, 3):
+            raise InputError(
+                f"The lines' ends are {show_shape(shape)} and {show_shape(self.second.shape)}. "
+                "Give both one shape, with x, y and perhaps z on the last axis."
+            )
+        if not (np.isfinite(self.first).all() and np.isfinite(self.second).all()):
+            raise InputError("The lines' ends have NaN or infinite values. Mask such bins instead.")
+        self.shape = shape[:-1]
+
+    def lines(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.first, self.second
+
+    def placed(self, grid: Grid) -> "Lines":
+        if self.first.shape[-1] < len(grid.shape):
+            raise InputError("The grid is a volume, but the lines have no z. Give x, y and z.")
+        return self
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        return {"first": self.first, "second": self.second}
+
+    def projection(self, grid: Grid) -> Projection:
+        from torchpet.kernels.lines import AnyLines
+
+        return AnyLines(grid.shape, grid.spacing, self.first, self.second)
+
+
+class ParallelBeam(Geometry):
+    """The lines s = x cos(angle) + y sin(angle), in each plane of the grid.
+
+    ``angles`` are in radians, and ``bin_positions`` are s.
+    """
+
+    def __init__(self, angles: np.ndarray, bin_positions: np.ndarray) -> None:
+        self.angles, self.bin_positions = checked_angles(angles), checked_positions(bin_positions)
+        self.shape = (len(self.angles), len(self.bin_positions))
+
+    def placed(self, grid: Grid) -> "ParallelBeam":
+        stacked = copy.copy(self)
+        stacked.shape = (*grid.shape[:-2], *self.shape[-2:])
+        return stacked
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        return {"angles": self.angles, "bin_positions": self.bin_positions}
+
+    def projection(self, grid: Grid) -> Projection:
+        from torchpet.kernels.parallel_beam import ParallelLines
+
+        return ParallelLines(grid.shape, grid.pixel_size, self.angles, self.bin_positions)
+
+    def explain_shape(self) -> str:
+        return (
+            f"the grid, angles and bin_positions call for {show_shape(self.shape)}. "
+            "The order is ([planes,] views, bins)."
+        )

@@ -1,0 +1,113 @@
+"""A scan: the counts, and all that is known of how they were measured."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from torchpet.errors import InputError, InputWarning
+from torchpet.errors.limits import show_shape
+from torchpet.grid import Grid
+from torchpet.scan.checks import as_real, checked_bins, checked_mask, expanded
+from torchpet.scan.geometry import Geometry, ParallelBeam
+
+_LEFT_OUT: Any = None
+
+
+@dataclass(frozen=True, eq=False)
+class Scan:
+    """Counts y ~ Poisson(factors * A u + background): a ``geometry``, and its data.
+
+    ``angles`` and ``bin_positions`` are short for a :class:`ParallelBeam` geometry with the
+    grid's planes, whose counts are ``([planes,] views, bins)``. With another geometry they are
+    None, and the counts have its shape. ``grid`` is where the image is reconstructed.
+    ``mask`` is false where a bin is dead. ``truth`` is for scoring only.
+
+    Arrays are checked and stored as C-ordered float64 (the mask as bool). ``factors``,
+    ``background`` and ``mask`` may be one number or one plane, and are expanded to the shape of
+    ``counts``. Values that are negative or not finite are allowed in dead bins, and become 0.
+    """
+
+    counts: np.ndarray
+    angles: np.ndarray = _LEFT_OUT
+    bin_positions: np.ndarray = _LEFT_OUT
+    grid: Grid = _LEFT_OUT
+    factors: np.ndarray | None = None
+    background: np.ndarray | None = None
+    mask: np.ndarray | None = None
+    truth: np.ndarray | None = None
+    activity_unit: str = "a.u."
+    length_unit: str = "mm"
+    geometry: Geometry = _LEFT_OUT
+
+    def __post_init__(self) -> None:
+        geometry = self._geometry()
+        counts, shape = as_real("counts", self.counts), geometry.shape
+        if counts.shape != shape:
+            raise InputError(
+                f"counts is {show_shape(counts.shape)}, but {geometry.explain_shape()}"
+            )
+        mask = None if self.mask is None else checked_mask(expanded("mask", self.mask, shape))
+        arrays: dict[str, Any] = {"geometry": geometry, "mask": mask}
+        arrays |= {name: geometry.arrays().get(name) for name in ("angles", "bin_positions")}
+        for name in ("counts", "factors", "background"):
+            if (values := getattr(self, name)) is not None:
+                arrays[name] = checked_bins(name, expanded(name, values, shape), mask)
+        if self.truth is not None:
+            arrays["truth"] = _checked_truth(self.truth, self.grid)
+        for name, values in arrays.items():
+            object.__setattr__(self, name, values)
+        if self.length_unit not in ("mm", "pixel"):
+            raise InputError(f"length_unit must be mm or pixel; got {self.length_unit!r}.")
+        if not isinstance(self.activity_unit, str) or not self.activity_unit.strip():
+            raise InputError(f"activity_unit must be a name; got {self.activity_unit!r}.")
+        self._check_counts()
+
+    def measured(self) -> dict[str, Any]:
+        """All that a posterior depends on, by name."""
+        data = {name: getattr(self, name) for name in ("counts", "factors", "background", "mask")}
+        return {**data, **self.geometry.arrays(), "grid": (*self.grid.shape, *self.grid.spacing)}
+
+    def _geometry(self) -> Geometry:
+        if not isinstance(self.grid, Grid):
+            raise InputError(f"A scan needs a torchpet.Grid as its grid; got {self.grid!r}.")
+        if not isinstance(self.geometry, Geometry | None):
+            raise InputError(f"geometry must be a torchpet.Geometry; got {self.geometry!r}.")
+        if self.angles is None and self.bin_positions is None and self.geometry is not None:
+            return self.geometry.placed(self.grid)
+        if self.angles is None or not isinstance(self.geometry, ParallelBeam | None):
+            raise InputError("A scan needs either angles and bin_positions, or a geometry.")
+        return ParallelBeam(self.angles, self.bin_positions).placed(self.grid)
+
+    def _check_counts(self) -> None:
+        live = np.ones(self.counts.shape, bool) if self.mask is None else self.mask
+        if not self.counts.any(where=live):
+            raise InputError(
+                "There are no counts in any live bin. Check that this is the emission sinogram, "
+                "and that a mask is true where bins are live."
+            )
+        if self.factors is not None and not self.counts.any(where=live & (self.factors > 0)):
+            raise InputError(
+                "factors is 0 in every bin that has counts, so they say nothing of the image. "
+                "Check data.factors and data.mu_map."
+            )
+        if (self.counts != np.rint(self.counts)).any(where=live):
+            warnings.warn(
+                "The counts are not whole numbers. The intervals assume Poisson noise, so they "
+                "are wrong if the data were scaled or corrected.",
+                InputWarning,
+                stacklevel=4,
+            )
+
+
+def _checked_truth(values: object, grid: Grid) -> np.ndarray:
+    truth = as_real("truth", values)
+    if truth.shape != grid.shape:
+        raise InputError(
+            f"truth is {show_shape(truth.shape)}, but the grid is {show_shape(grid.shape)}. "
+            "Give an image on the grid, or leave truth out."
+        )
+    if not np.isfinite(truth).all():
+        raise InputError("truth has NaN or infinite values. Replace them, or leave truth out.")
+    return truth
