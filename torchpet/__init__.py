@@ -20,7 +20,7 @@ with contextlib.suppress(OSError, ValueError, IndexError), open("/proc/loadavg")
 _PUBLIC = {
     "errors": ("InputError", "InputWarning"),
     "grid": ("Grid",),
-    "scan": ("Scan",),
+    "scan": ("Scan", "Geometry", "Lines", "ParallelBeam"),
     "io.scans": ("read_scan", "write_scan"),
     "io.images": ("read_on_grid",),
     "io.runs.result": ("Result",),
@@ -37,6 +37,9 @@ _PUBLIC = {
     "model.torch_radon": ("TorchRadon",),
     "model.reparametrizations": ("Reparametrization", "Softplus", "Exp", "Erf"),
     "model.priors": ("Prior", "Matern", "TVGaussian"),
+    "model.terms": ("Term",),
+    "model.unknowns": ("Unknown",),
+    "model.side_images": ("SideImage",),
     "model.likelihoods": ("Likelihood", "Poisson"),
     "sampling.sampler": ("Sampler", "metropolis"),
     "sampling.hmc": ("HMC",),

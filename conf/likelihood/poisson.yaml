@@ -1,1 +1,2 @@
 _target_: torchpet.Poisson
+background_sd: 0.0 # the relative uncertainty of the background's scale; above 0, it is sampled

@@ -1,3 +1,4 @@
 _target_: torchpet.Matrix
 path: ??? # a file from scipy.sparse.save_npz
 fwhm: 0.0 # of the resolution model
+fwhm_sd: 0.0 # its uncertainty; above 0, the width is sampled

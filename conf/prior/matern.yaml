@@ -4,3 +4,4 @@ length: auto
 mean: auto # of z: a number, or an image file
 tv_weight: 0.0
 edge_weight: auto
+terms: null # of your own, as a list or by name

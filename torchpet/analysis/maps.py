@@ -1,6 +1,7 @@
 """The maps of a posterior, and the verdict on them."""
 
 import math
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -21,8 +22,22 @@ def summarize(draws: Draws) -> dict[str, np.ndarray]:
     return maps
 
 
+def describe(values: np.ndarray) -> dict[str, np.ndarray]:
+    """``marginals`` of draws shaped ``(chain, draw, *shape)``, each flat."""
+    return marginals(values.reshape(*values.shape[:2], -1))
+
+
+def extremes(
+    ess: np.ndarray, rhat: np.ndarray, others: Mapping[str, np.ndarray]
+) -> tuple[float, float]:
+    """The least ESS and the largest R-hat of some pixels and of the draws beside them."""
+    found = [{"ess": ess, "rhat": rhat}, *map(describe, others.values())]
+    least = np.min([np.min(part["ess"]) for part in found])
+    return float(least), float(np.max([np.max(part["rhat"]) for part in found]))
+
+
 def converged(ess_min: float, rhat_max: float, target_ess: float) -> bool:
-    """Whether the worst pixel is good enough. NaN is not."""
+    """Whether the worst value is good enough. NaN is not."""
     return bool(ess_min >= target_ess and rhat_max <= RHAT_LIMIT)
 
 
@@ -33,7 +48,12 @@ def psnr(image: np.ndarray, truth: np.ndarray) -> float:
         return float(10 * np.log10(float(np.max(truth)) ** 2 / error))
 
 
+def in_object(image: np.ndarray) -> np.ndarray:
+    """True where an image reaches a tenth of its 99th percentile."""
+    return image >= np.percentile(image, 99) / 10
+
+
 def typical_activity(mean: np.ndarray) -> float:
-    """The mean in the object: where the image exceeds a tenth of its 99th percentile."""
-    inside = mean[mean >= np.percentile(mean, 99) / 10]
+    """The mean in the object."""
+    inside = mean[in_object(mean)]
     return float(inside.mean()) if inside.size else math.nan

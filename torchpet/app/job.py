@@ -14,10 +14,11 @@ from torchpet.app.scans import scan_of
 from torchpet.errors import InputError
 from torchpet.io.runs import load
 from torchpet.io.runs.result import Result
-from torchpet.jobs.execution import PARTS
+from torchpet.jobs.execution import PARTS, Sitting
 from torchpet.jobs.folder import RunFolder
 from torchpet.jobs.reconstruct import reconstruct, settings_of
 from torchpet.jobs.resume import resume
+from torchpet.model.assembly import as_prior
 from torchpet.reporting.progress import ProgressBar
 from torchpet.sampling.observer import Observer, Progress
 
@@ -26,8 +27,11 @@ _KEYS = (*PARTS, *_PASSED_ON, "data", "simulation", "objective")
 _OBJECTIVES = ("ess_per_second", "ess_min", "ess_median", "rhat_max", "p_b", "psnr", "seconds")
 
 
-class Job:
-    """The constructor checks the settings; ``run`` reads the scan and does the work."""
+class HydraJob:
+    """Turns a config into a call of ``reconstruct`` or ``resume``.
+
+    The constructor checks the settings; ``run`` reads the scan and does the work.
+    """
 
     def __init__(self, config: DictConfig, hydra: DictConfig) -> None:
         self._task, self._hydra = config, hydra
@@ -44,13 +48,14 @@ class Job:
         if hydra.runtime.cwd not in sys.path:
             sys.path.append(hydra.runtime.cwd)
         self._parts = {group: build(self._config, group) for group in PARTS}
+        self._parts["prior"] = as_prior(self._parts["prior"])
         self._options = {key: values[key] for key in _PASSED_ON}
         settings_of(self._parts, **self._options)
 
     def read(self) -> None:
         """Read or simulate the scan, and the images that the components name."""
         self._scan, self._labels = scan_of(self._config)
-        self._parts["prior"] = build(self._config, "prior", self._scan.grid)
+        self._parts["prior"] = as_prior(build(self._config, "prior", self._scan.grid))
         if self._config.values["objective"] == "psnr" and self._scan.truth is None:
             raise InputError("objective=psnr needs a scan with a truth. Choose another objective.")
 
@@ -61,6 +66,7 @@ class Job:
         observers = [ProgressBar(), _Record(out, self._task, self._hydra)]
         settings = settings_of(self._parts, **options, labels=self._labels)[1]
         if again and (folder := RunFolder(out)).holds(self._scan, settings):
+            Sitting(self._scan, self._parts, settings).require_model_of(folder)
             result = load(out) if folder.is_finished else resume(out, observers=observers)
         else:
             result = reconstruct(

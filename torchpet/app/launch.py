@@ -24,7 +24,7 @@ from torchpet.app.sweep import Sweep
 from torchpet.errors import InputError
 
 if TYPE_CHECKING:
-    from torchpet.app.job import Job
+    from torchpet.app.job import HydraJob
 
 
 def launch(command: Command) -> None:
@@ -87,15 +87,15 @@ def _member(config: DictConfig, jobs: int | None) -> float:
         _remove_if_empty(out)
 
 
-def _job(config: DictConfig, hydra: DictConfig) -> "Job":
+def _job(config: DictConfig, hydra: DictConfig) -> "HydraJob":
     if "torch" not in sys.modules:  # importing it makes many objects and no garbage
         gc.disable()
         importlib.import_module("torchpet.app.job")
         gc.freeze()
         gc.enable()
-    from torchpet.app.job import Job
+    from torchpet.app.job import HydraJob
 
-    return Job(config, hydra)
+    return HydraJob(config, hydra)
 
 
 @contextlib.contextmanager

@@ -1,28 +1,33 @@
 """Point estimates: from a scan to one image of the activity, in the scan's unit."""
 
-import itertools
-import math
 import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 
 from torchpet.errors import InputWarning, integer, number
 from torchpet.io.scans import opened_scan
-from torchpet.kernels.separable import blur
-from torchpet.model.assembly import assemble, measurement
+from torchpet.jobs.identity import COMPONENTS
+from torchpet.jobs.side_images import with_images
+from torchpet.kernels.separable import FWHM_PER_SIGMA, blur
+from torchpet.model.assembly import assemble
+from torchpet.model.component import cast
+from torchpet.model.data_term import DataTerm
 from torchpet.model.likelihoods import Likelihood
-from torchpet.model.mlem import mlem_iterates
+from torchpet.model.mlem import mlem_image
 from torchpet.model.operators import Operator
 from torchpet.model.posterior import Posterior
 from torchpet.model.priors import Prior
 from torchpet.model.reparametrizations import Reparametrization
+from torchpet.model.target import Target
+from torchpet.model.terms import Term
 from torchpet.optimize.admm import minimise
 from torchpet.optimize.fbp import filtered_back_projection
-from torchpet.sampling.chains import scattered
-from torchpet.sampling.run import LEARNING_CHAINS
+from torchpet.sampling.warm_up import WarmUp
 from torchpet.scan import Scan
+from torchpet.selection.mirrored import Settling
 from torchpet.selection.stages import learning_stages
 
 
@@ -42,9 +47,9 @@ def mlem(
 ) -> np.ndarray:
     """MLEM from a flat image, then a Gaussian blur of ``fwhm`` within each plane."""
     scan, fwhm = opened_scan(scan), number("fwhm", fwhm, least=0)
-    skipped = integer("iterations", iterations, least=1) - 1
-    iterates = mlem_iterates(*measurement(scan, operator))
-    return _smoothed(next(itertools.islice(iterates, skipped, None)), scan, fwhm)
+    iterations = integer("iterations", iterations, least=1)
+    data = DataTerm(scan, **with_images({"operator": operator}, scan.grid)[0])
+    return _smoothed(mlem_image(data, iterations), scan, fwhm)
 
 
 def map_estimate(
@@ -52,16 +57,17 @@ def map_estimate(
     *,
     operator: Operator | None = None,
     reparametrization: Reparametrization | None = None,
-    prior: Prior | None = None,
+    prior: Prior | Term | None = None,
     likelihood: Likelihood | None = None,
     tolerance: float = 1e-3,
     iterations: int = 300,
 ) -> np.ndarray:
     """f(z) at the mode of the posterior of z, found by ADMM. It warns if that doesn't converge.
 
-    The components are those of ``reconstruct``, and settings left at ``auto`` are learnt first.
+    The components are those of ``reconstruct``, and settings left at ``auto`` are learnt first,
+    to the same values. Unknowns beside the image are held at their posterior mean.
     """
-    posterior = assemble(opened_scan(scan), operator, reparametrization, prior, likelihood)
+    posterior = _learnt(opened_scan(scan), operator, reparametrization, prior, likelihood)
     return _minimum(posterior, True, tolerance, iterations)
 
 
@@ -79,7 +85,7 @@ def admm(
 
     It is ``map_estimate`` without the pull of the prior's Gaussian part.
     """
-    posterior = assemble(opened_scan(scan), operator, reparametrization, prior, likelihood)
+    posterior = _learnt(opened_scan(scan), operator, reparametrization, prior, likelihood)
     return _minimum(posterior, False, tolerance, iterations)
 
 
@@ -87,29 +93,28 @@ def admm(
 def _minimum(posterior: Posterior, gaussian: bool, tolerance: float, iterations: int) -> np.ndarray:
     tolerance = number("tolerance", tolerance, above=0)
     iterations = integer("iterations", iterations, least=1)
-    start = _learn(posterior).double()
-    target = posterior.double().target()  # in float32, a line search stalls on rounding errors
+    cast(posterior, "cpu", torch.float64)  # in float32, a line search stalls on rounding errors
+    posterior.unknowns.hold(posterior.centre)
+    target, start = Target(posterior), posterior.start
     found = minimise(target, start, gaussian=gaussian, tolerance=tolerance, iterations=iterations)
     if not found.converged:
         warnings.warn(f"{found.complaint} Raise iterations.", InputWarning, stacklevel=4)
-    return posterior.reparametrization(found.z)[0].contiguous().numpy()
+    return posterior.activity(found.z)[0].contiguous().numpy()
 
 
-def _learn(posterior: Posterior) -> torch.Tensor:
-    """Choose the hyperparameters that are left to ``auto``, and return a rough image of z."""
-    if not (stages := learning_stages(posterior)):
-        return posterior.start
-    generator = torch.Generator().manual_seed(0)
-    z = scattered(posterior, LEARNING_CHAINS, generator)
-    for stage in stages:
-        stage.begin(z)
-        while stage.taken < stage.steps:
-            stage.advance(generator)
-            stage.taken += 1
-        z = stage.chains.state.z
-    return z.mean(0, keepdim=True)
+@torch.no_grad()
+def _learnt(scan: Scan, *components: Any) -> Posterior:
+    """With its hyperparameters chosen, and its centre near the posterior mean."""
+    parts = dict(zip(COMPONENTS, components, strict=True))
+    posterior = assemble(scan, **with_images(parts, scan.grid)[0])
+    stages = learning_stages(posterior) or [Settling(posterior, 0)] * bool(posterior.unknowns)
+    if stages:
+        warm_up = WarmUp(posterior, stages, seed=0)
+        warm_up.finish()
+        posterior.move_centre(warm_up.stage.chains.position)
+    return posterior
 
 
 def _smoothed(batch: torch.Tensor, scan: Scan, fwhm: float) -> np.ndarray:
-    sigma = fwhm / math.sqrt(8 * math.log(2)) / scan.grid.pixel_size
+    sigma = fwhm / FWHM_PER_SIGMA / scan.grid.pixel_size
     return (blur(batch, [sigma] * 2) if fwhm else batch)[0].double().contiguous().numpy()

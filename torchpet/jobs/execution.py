@@ -1,175 +1,202 @@
-"""Taking a run, new or resumed, from its settings to its stored result."""
+"""Executing a run. A ``Sitting`` is one process's share of it: a run may take several."""
 
-import math
-import shutil
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack, closing
 from typing import Any
 
-import numba
 import numpy as np
 import torch
 
 from torchpet.errors import InputError, InputWarning
-from torchpet.errors.limits import free_memory
-from torchpet.io.runs import write_run
-from torchpet.io.runs.checkpoint import read_state, write_state
-from torchpet.io.runs.result import Result
+from torchpet.io.runs import Result, write_run
+from torchpet.io.runs.migration import essential
+from torchpet.jobs import machine
 from torchpet.jobs.folder import RunFolder
-from torchpet.jobs.recipe import digest, scan_digest
-from torchpet.kernels.lanes import WIDTH
-from torchpet.kernels.layout import chains_innermost
+from torchpet.jobs.identity import COMPONENTS, change_since, digest, posterior_id, scan_digest
+from torchpet.jobs.outcome import outcome
+from torchpet.jobs.side_images import with_images
 from torchpet.model.assembly import assemble
+from torchpet.model.fingerprint import Fingerprint, fingerprint
 from torchpet.reporting.report import write_report
 from torchpet.reporting.tensorboard import TensorBoard
-from torchpet.sampling.hmc import HMC
+from torchpet.sampling.engine import largest_capacity
 from torchpet.sampling.observer import Observer, Observers
 from torchpet.sampling.run import Run
 from torchpet.sampling.store import DrawStore
 from torchpet.scan import Scan
-from torchpet.selection.mirrored import Settling
-from torchpet.selection.predictive import predictive_fit
-from torchpet.selection.stages import learning_stages
+from torchpet.selection.stages import stages_before
 
-COMPONENTS = ("operator", "reparametrization", "prior", "likelihood")
 PARTS = (*COMPONENTS, "sampler", "engine")
-_PREDICTIVE_DRAWS = 128
+_BEGUN_AGAIN = "An earlier release stopped this run in its warm-up, which was begun again."
 
 
-@contextmanager
-def threads(count: int) -> Iterator[None]:
-    """Give PyTorch and the kernels ``count`` threads."""
-    before = torch.get_num_threads(), numba.get_num_threads()
-    numba.set_num_threads(min(count, numba.config.NUMBA_NUM_THREADS))
-    torch.set_num_threads(count)
-    try:
-        yield
-    finally:
-        numba.set_num_threads(before[1])
-        torch.set_num_threads(before[0])
+class Sitting:
+    """The constructor checks the input and sets the model up; only ``finish`` writes.
 
+    ``images`` are side images that a run has stored. The others are read.
+    """
 
-class Execution:
-    """The constructor checks the input and sets the model up; only ``finish`` writes."""
-
-    def __init__(self, scan: Scan, parts: dict[str, Any], settings: dict[str, Any]) -> None:
+    def __init__(
+        self,
+        scan: Scan,
+        parts: Mapping[str, Any],
+        settings: dict[str, Any],
+        images: Mapping[str, np.ndarray] | None = None,
+    ) -> None:
         self._scan, self._parts, self._settings = scan, parts, settings
-        self._device = _device(settings["device"])
-        _check_memory(scan, parts["engine"].chains)
-        components = {name: parts[name] for name in COMPONENTS}
+        self._device = machine.device_named(settings["device"])
+        machine.check_memory(scan, parts["engine"].chains)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", InputWarning)
+            components = {name: parts[name] for name in COMPONENTS}
+            components, self.images = with_images(components, scan.grid, images)
             self._posterior = assemble(scan, **components, device=self._device)
         self._notes = [str(w.message) for w in caught if w.category is InputWarning]
         for w in caught:
             warnings.warn_explicit(w.message, w.category, w.filename, w.lineno)
         if np.any(scan.counts % 1):
             self._notes.append("The counts are not whole, but the intervals assume Poisson noise.")
-        self._problem = digest(scan_digest(scan), *(settings[k] for k in COMPONENTS))
+        model = essential(settings)
+        self._problem = digest(scan_digest(scan), *(model[k] for k in COMPONENTS if k in model))
+        self._lessons: dict[str, Any] = {}  # of the run that the model was taken from
+        self._id: str | None = None
+        self._frozen_print: Fingerprint | None = None
 
     def take_model(self, source: RunFolder) -> None:
         """Use the hyperparameters that another run of the same problem has frozen."""
         source.read_recipe()
-        stored = read_state(source.state_file, self._device)
+        stored = source.read_checkpoint(self._device)
         if stored["problem"] != self._problem:
             raise InputError(
                 f"model_from={source.path} has other data or other settings of the model. "
                 "Give both runs the same, apart from the seed, the sampler and the engine."
             )
-        if stored["run"]["warm"] is None:
+        if stored["run"] is None or stored["run"]["warm"] is None:
             raise InputError(f"model_from={source.path} is still in its warm-up. Let it end.")
-        self._posterior.take_frozen(stored["run"]["posterior"])
+        self._posterior.take_frozen(stored["frozen"])
+        if stored["centre"] is not None:
+            self._posterior.move_centre(stored["centre"])
+        self._lessons = {key: stored["run"]["warm_up"][key] for key in ("lessons", "curves")}
+        if change := change_since(stored, self._posterior):
+            note = (
+                f"The hyperparameters come from a run in which {change} computed something else. "
+                "They may not suit this model, and the two runs cannot be merged."
+            )
+            warnings.warn(note, InputWarning, stacklevel=3)
+            self._lessons["lessons"] = [*self._lessons["lessons"], note]
+        else:
+            self._id = stored["posterior_id"]
 
-    def finish(self, folder: RunFolder, observers: Sequence[Observer], began: float) -> Result:
-        """Run to the end, from the folder's checkpoint if it has one. Hold its lock for this."""
-        stored = read_state(folder.state_file, self._device) if folder.state_file.exists() else None
-        engine, shape = self._parts["engine"], self._scan.grid.shape
+    def require_model_of(self, folder: RunFolder) -> None:
+        """Refuse a folder whose run, with equal settings, has sampled another posterior."""
+        if folder.state_file.exists():
+            stored = folder.read_checkpoint(self._device)
+            self._posterior.take_frozen(stored["frozen"])
+            if change := change_since(stored, self._posterior):
+                raise InputError(
+                    f"{folder.path} holds a run with these settings, but {change} now computes "
+                    "something else: its code or a file has changed. Give another folder."
+                )
+
+    def finish(
+        self, folder: RunFolder, observers: Sequence[Observer], began: float, longer: bool = False
+    ) -> Result:
+        """Run to the end, from the folder's checkpoint if it has one. Hold its lock for this.
+
+        A run that is made ``longer`` keeps the draws that it has.
+        """
+        stored = folder.read_checkpoint(self._device) if folder.state_file.exists() else None
         if stored and stored["problem"] != self._problem:
             raise InputError(f"The scan or the settings in {folder.path} have been changed.")
-        if stored and stored["run"]["store"]["slots"] and not folder.draws_file.exists():
-            folder.refill(engine.chains, shape, stored["run"]["store"]["slots"])
-        board = TensorBoard(folder.path / "tensorboard", self._settings, self._scan.truth)
+        state = stored and stored["run"]
         with ExitStack() as stack:
-            observer = stack.enter_context(closing(Observers([board, *observers])))
-            store = stack.enter_context(closing(DrawStore(folder.draws_file, engine.chains, shape)))
-            learning = [] if self._settings.get("model_from") else learning_stages(self._posterior)
-            sampler, seed = self._parts["sampler"], self._settings["seed"]
-            if not learning and isinstance(sampler, HMC):
-                learning = [Settling(self._posterior)]
-            run = Run(self._posterior, learning, sampler, engine, store, seed)
-
-            def save() -> None:
-                store.sync()
-                write_state(folder.state_file, {"problem": self._problem, "run": run.state_dict()})
-
-            if stored:
-                _restore(run, stored["run"], folder)
+            if state:
+                self._restore_model(stored or {}, folder)
+            run = self._new_run(stack.enter_context(closing(self._store(folder, state))))
+            if state:
+                _restore(run, state, folder)
             else:
-                save()
-            result = self._write(folder, run, run.finish(observer, save, began))
+                run.warm_up.notes += [_BEGUN_AGAIN] if stored else []
+            if longer and run.store.slots:
+                run.room = max(largest_capacity(run.store.slot_bytes), 2 * len(run.store.slots))
+            folder.write_settings(self._settings)
+            self._save(folder, run)
+            board = TensorBoard(folder.path / "tensorboard", self._settings, self._scan.truth)
+            observer = stack.enter_context(closing(Observers([board, *observers])))
+            maps = run.finish(observer, lambda: self._save(folder, run), began)
+            result = self._write(folder, run, maps)
             write_report(result)
             observer.on_finish(result.summary, result.maps)
         folder.draws_file.unlink()
         return result
 
-    def check_room(self, folder: RunFolder) -> None:
-        """Refuse a fixed length whose draws, stored twice for a moment, cannot fit on the disk."""
-        engine = self._parts["engine"]
-        size = 4 * engine.chains * math.prod(self._scan.grid.shape)
-        need = 2 * size * engine.capacity(size) if engine.draws else 0
-        existing = next(path for path in (folder.path, *folder.path.parents) if path.exists())
-        if need > (free := shutil.disk_usage(existing).free):
+    def _store(self, folder: RunFolder, state: dict[str, Any] | None) -> DrawStore:
+        with torch.no_grad():
+            draw = self._posterior.reported(self._posterior.start)
+        shapes = {name: tuple(values.shape[1:]) for name, values in draw.items()}
+        layout = (self._parts["engine"].chains, shapes.pop("image"), shapes)
+        if state and state["store"]["slots"] and not folder.draws_file.exists():
+            folder.refill(*layout, state["store"]["slots"])
+        return DrawStore(folder.draws_file, *layout)
+
+    def _new_run(self, store: DrawStore) -> Run:
+        sampler, engine = self._parts["sampler"], self._parts["engine"]
+        learn = not self._settings.get("model_from")
+        stages = stages_before(sampler, engine.chains, self._posterior, learn)
+        run = Run(self._posterior, stages, sampler, engine, store, self._settings["seed"])
+        for name, value in self._lessons.items():
+            setattr(run.warm_up, name, value)
+        return run
+
+    def _restore_model(self, stored: dict[str, Any], folder: RunFolder) -> None:
+        """Nothing in the folder is touched until the posterior is known to be the run's own."""
+        state = {"start": self._posterior.start, **stored["run"]["posterior"]}
+        try:
+            self._posterior.load_state_dict(state)
+            change = change_since(stored, self._posterior)
+        except RuntimeError:  # PyTorch's word for buffers of other names or shapes
+            change = "a component"
+        if change:
             raise InputError(
-                f"The draws need {need / 1e9:.1f} GB, and the disk has {free / 1e9:.1f} GB. "
-                "Lower engine.draws, or leave engine.thin at auto."
+                f"The run in {folder.path} cannot go on: {change} no longer computes what it did. "
+                "Its code, or a file that it reads, has changed, or it was altered after it was "
+                "made. Restore it, or run again."
             )
+        stored["run"]["posterior"], self._id = state, stored["posterior_id"]
+
+    def _save(self, folder: RunFolder, run: Run) -> None:
+        run.store.sync()
+        posterior = self._posterior
+        known = {"problem": self._problem, "frozen": posterior.frozen(), "centre": posterior.centre}
+        folder.write_checkpoint(known | self._identity(run) | {"run": run.state_dict()})
+
+    def _identity(self, run: Run) -> dict[str, Any]:
+        taken = self._frozen_print or fingerprint(self._posterior)
+        if run.warm is not None:
+            self._frozen_print = taken
+            self._id = self._id or posterior_id(self._problem, self._posterior, taken)
+        return {"posterior_id": self._id, "fingerprint": taken}
 
     def _write(self, folder: RunFolder, run: Run, maps: dict[str, np.ndarray]) -> Result:
-        posterior, store, seed = self._posterior, run.store, self._settings["seed"]
-        batches = (
-            chains_innermost(torch.from_numpy(store.images(draw)).to(posterior.start))
-            for draw in store.spread_out(_PREDICTIVE_DRAWS)
-        )
-        fit = predictive_fit(posterior, batches, torch.Generator(self._device).manual_seed(seed))
-        live = posterior.likelihood.live
-        crossing = posterior.operator.adjoint(live[None].to(posterior.start))[0]
-        facts = {
-            "acceptance": run.acceptance / run.sampled,
-            "divergences": run.divergences,
-            "p_b": fit.p_b,
-            "p_b_form": fit.form,
-            "p_b_chi2": fit.chi2,
-            "p_b_replicate": fit.replicate,
-            "seconds": run.clock(),
-            "gradient_evaluations": run.gradients,
-            "hyperparameters": posterior.hyperparameters,
-            "tuning": run.stage.chains.sampler.tuning,
-            "target_ess": run.engine.target_ess,
-            "thin": run.thin,
-            "warmup": run.warm,
-            "stopped_by": run.stopped_by,
-            "seeds": [seed],
-            "posterior_id": digest(self._problem, posterior.state_dict()),
-            "notes": self._notes + run.notes,
-        }
+        with torch.no_grad():
+            facts, arrays = outcome(run, self._settings["seed"])
+        notes = [*self._notes, *run.warm_up.lessons, *run.warm_up.notes]
+        if run.engine.draws and len(run.store.slots) < run.engine.draws:
+            notes.append(
+                f"To bound the file, only one draw in {run.thin} of the {run.engine.draws} was "
+                "kept. Set `engine.thin=1` to keep them all."
+            )
+        facts |= self._identity(run) | {"notes": notes}
         return write_run(
-            folder.path,
-            draws=store,
-            maps=maps,
-            scan=self._scan,
-            settings=self._settings,
-            facts=facts,
-            trace=store.trace(),
-            expected=torch.where(live, fit.expected, math.nan).cpu().numpy(),
-            prior_only=(crossing <= 1e-6 * crossing.max()).cpu().numpy(),
-            curves={name: (x, y) for name, (x, y) in run.curves.items()},
+            folder.path, maps=maps, scan=self._scan, settings=self._settings, facts=facts, **arrays
         )
 
 
 def _restore(run: Run, state: dict[str, Any], folder: RunFolder) -> None:
     try:
-        run.load_state_dict(state)
+        with torch.no_grad():
+            run.load_state_dict(state)
     except KeyError as error:
         raise InputError(
             f"{folder.state_file} has no {error}, so it is from another version of torchpet or of "
@@ -177,28 +204,3 @@ def _restore(run: Run, state: dict[str, Any], folder: RunFolder) -> None:
         ) from error
     if not run.store.is_whole:
         raise InputError(f"{folder.draws_file} is cut short. Restore it, or run again.")
-
-
-def _device(name: str) -> torch.device:
-    try:
-        device = torch.device(name)
-    except (RuntimeError, TypeError):
-        device = None
-    if device is None or device.type not in ("cpu", "cuda"):
-        raise InputError(f"device must be cpu, cuda or cuda:N; got {name!r}.")
-    if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
-        raise InputError(
-            f"device={name} needs an NVIDIA GPU and a CUDA build of PyTorch, and this machine "
-            "lacks one of them. Install that build (see pytorch.org), or use device=cpu."
-        )
-    return device
-
-
-def _check_memory(scan: Scan, chains: int) -> None:
-    lanes = -(-chains // WIDTH) * WIDTH
-    need = 4 * lanes * (24 * math.prod(scan.grid.shape) + 8 * scan.counts.size)
-    if need > (free := free_memory()):
-        raise InputError(
-            f"This run needs about {need / 1e9:.1f} GB of memory, and {free / 1e9:.1f} GB is free. "
-            "Take fewer planes, a coarser grid or fewer chains."
-        )

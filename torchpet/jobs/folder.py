@@ -1,21 +1,24 @@
 """A run's folder while the run is going on: its lock, its checkpoint and its draws so far."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import filelock
 import numpy as np
+import torch
 
 from torchpet.errors import InputError
 from torchpet.io.files import writing
 from torchpet.io.runs import FORMAT_VERSION, read_record
 from torchpet.io.runs.checkpoint import read_state, write_state
-from torchpet.io.runs.posterior_file import StoredDraws, read_trace
+from torchpet.io.runs.migration import essential, from_format_1, is_format_1
+from torchpet.io.runs.posterior_file import StoredDraws, read_trace, read_unknowns
 from torchpet.io.scans import read_scan, write_scan
-from torchpet.jobs.recipe import Recipe, digest, scan_digest
+from torchpet.jobs.identity import digest, scan_digest
+from torchpet.jobs.recipe import Recipe
 from torchpet.sampling.store import TRACED, DrawStore
 from torchpet.scan import Scan
 
@@ -49,7 +52,7 @@ class RunFolder:
             return False
         stored = {**self.read_recipe().settings, "threads": settings["threads"]}
         same_scan = scan_digest(read_scan(self.path / "scan.npz")) == scan_digest(scan)
-        return same_scan and digest(stored) == digest(settings)
+        return same_scan and digest(essential(stored)) == digest(essential(settings))
 
     @contextmanager
     def locked(self) -> Iterator[None]:
@@ -66,10 +69,16 @@ class RunFolder:
                 scratch.unlink()  # of a `refill` that was killed
             yield
 
-    def create(self, scan: Scan, recipe: Recipe, settings: dict[str, Any]) -> None:
+    def create(
+        self, scan: Scan, recipe: Recipe, settings: dict[str, Any], images: Mapping[str, np.ndarray]
+    ) -> None:
         """Store all that a resumed run needs. ``settings.json`` comes last, and marks a run."""
         self.require_unused()
-        write_state(self._recipe_file, {"arrays": recipe.arrays, "folders": recipe.folders})
+        stored = {name: torch.from_numpy(image) for name, image in images.items()}
+        write_state(
+            self._recipe_file,
+            {"arrays": recipe.arrays, "folders": recipe.folders, "images": stored},
+        )
         write_scan(scan, self.path / "scan.npz")
         self.write_settings(settings)
 
@@ -91,23 +100,47 @@ class RunFolder:
                 f"{self.path} has no checkpoint, so its chains cannot go on. "
                 "For a merged run, use the runs that it was made of."
             )
-        return Recipe(settings, **read_state(self._recipe_file))
+        stored = read_state(self._recipe_file)
+        return Recipe(settings, stored["arrays"], stored["folders"])
 
-    def refill(self, chains: int, image_shape: tuple[int, ...], slots: list[int]) -> None:
+    def read_images(self) -> dict[str, np.ndarray]:
+        """The side images that the run was begun with."""
+        stored = read_state(self._recipe_file).get("images", {})
+        return {name: image.numpy() for name, image in stored.items()}
+
+    def write_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        write_state(self.state_file, {"format_version": FORMAT_VERSION, **checkpoint})
+
+    def read_checkpoint(self, device: str | torch.device = "cpu") -> dict[str, Any]:
+        """In today's format, whichever release wrote it."""
+        stored = read_state(self.state_file, device)
+        if is_format_1(stored):
+            return from_format_1(stored, digest(stored["problem"], stored["run"]["posterior"]))
+        return stored
+
+    def refill(
+        self,
+        chains: int,
+        image_shape: tuple[int, ...],
+        others: Mapping[str, tuple[int, ...]],
+        slots: list[int],
+    ) -> None:
         """Put a finished run's draws back from ``posterior.nc``, in the slots that they had."""
         file = self.path / "posterior.nc"
         with writing(self.draws_file) as path:
             try:
-                draws, trace = StoredDraws(file), read_trace(file)
+                draws, beside = StoredDraws(file), read_trace(file) | read_unknowns(file)
+                beside = {name: beside[name] for name in (*TRACED, *others)}
                 if draws.shape != (chains, len(slots), *image_shape):
                     raise ValueError("it does not match the checkpoint")
             except (OSError, ValueError, KeyError) as error:
                 raise InputError(
                     f"The draws in {self.path} are missing or damaged ({error})."
                 ) from error
-            store = DrawStore(path, chains, image_shape)
+            store = DrawStore(path, chains, image_shape, others)
             store.free = slots[::-1]
             for draw in range(len(slots)):
-                store.append(draws.images(draw), np.stack([trace[k][:, draw] for k in TRACED]))
+                values = {name: array[:, draw] for name, array in beside.items()}
+                store.append({"image": draws.images(draw), **values})
             store.sync()
             store.close()

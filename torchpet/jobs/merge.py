@@ -11,11 +11,13 @@ from torchpet.analysis.draws import PooledDraws
 from torchpet.analysis.maps import summarize
 from torchpet.errors import InputError
 from torchpet.io.runs import Result, opened, write_run
+from torchpet.io.runs.migration import essential
+from torchpet.jobs.identity import COMPONENTS
 from torchpet.jobs.inputs import destination
+from torchpet.model.fingerprint import first_difference
 from torchpet.reporting.report import write_report
 from torchpet.reporting.settings import flatten
 
-_MODEL = ("operator", "reparametrization", "prior", "likelihood")
 _AVERAGED = ("acceptance", "p_b", "p_b_chi2", "p_b_replicate")
 _SUMMED = ("divergences", "seconds", "gradient_evaluations")
 _SHARE_A_MODEL = "Start the runs with `model_from=RUN`, so that they share one frozen model."
@@ -40,11 +42,12 @@ def merge(runs: Sequence[Result | str | os.PathLike[str]], out: str | os.PathLik
     draws = PooledDraws([result._stored for result in results], kept)
     weights = np.multiply([result.summary["chains"] for result in results], lengths)
     first, maps = results[0], summarize(draws)
-    trace = {
-        name: np.concatenate([r.trace[name][:, k] for r, k in zip(results, kept, strict=True)])
-        for name in first.trace
-        if all(name in result.trace for result in results)
-    }
+
+    def pooled(parts: list[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
+        names = [name for name in parts[0] if all(name in part for part in parts)]
+        pairs = list(zip(parts, kept, strict=True))
+        return {name: np.concatenate([part[name][:, k] for part, k in pairs]) for name in names}
+
     folder.mkdir(parents=True, exist_ok=True)
     merged = write_run(
         folder,
@@ -53,7 +56,8 @@ def merge(runs: Sequence[Result | str | os.PathLike[str]], out: str | os.PathLik
         scan=first.scan,
         settings=first.settings,
         facts=_pooled_facts([result.summary for result in results], weights),
-        trace=trace,
+        trace=pooled([result.trace for result in results]),
+        unknowns=pooled([result.unknowns for result in results]),
         expected=np.average([result._expected for result in results], 0, weights),
         prior_only=first.maps["prior_only"],
         curves=first.curves,
@@ -66,8 +70,8 @@ def _refuse_unless_poolable(a: Result, b: Result) -> None:
     both = f"{a.folder} and {b.folder}"
     if a.folder == b.folder:
         raise InputError(f"{a.folder} is given twice. Name each run once.")
-    if a.summary["posterior_id"] != b.summary["posterior_id"] or a.mean.shape != b.mean.shape:
-        raise InputError(f"{both} sample different posteriors: {_difference(a, b)}")
+    if difference := _difference(a, b):
+        raise InputError(f"{both} sample different posteriors: {difference}")
     if shared := set(a.summary["seeds"]) & set(b.summary["seeds"]):
         raise InputError(
             f"{both} both have seed {min(shared)}, so their chains are not independent.\n"
@@ -76,23 +80,22 @@ def _refuse_unless_poolable(a: Result, b: Result) -> None:
 
 
 def _difference(a: Result, b: Result) -> str:
-    """The first cause of two posteriors differing, and its remedy."""
-    ours, theirs = (_data(result) for result in (a, b))
-    if names := [name for name in ours if not np.array_equal(ours[name], theirs[name])]:
+    """The first cause of two posteriors differing, and its remedy. Nothing, if they are one."""
+    ours, theirs = a.scan.measured(), b.scan.measured()
+    if names := [k for k in ours | theirs if not np.array_equal(ours.get(k), theirs.get(k))]:  # type: ignore[arg-type]
         return f"their data differ ({', '.join(names)}).\nOnly runs of one scan can be merged."
-    ours, theirs = (flatten({key: r.settings.get(key) for key in _MODEL}) for r in (a, b))
-    if change := _first_change(ours, theirs):
+    models = (essential({key: r.settings.get(key) for key in COMPONENTS}) for r in (a, b))
+    if change := _first_change(*map(flatten, models)):
         return f"their settings differ ({change}).\n{_SHARE_A_MODEL}"
-    change = _first_change(*(result.summary.get("hyperparameters", {}) for result in (a, b)))
-    detail = f" ({change})" if change else ", or a file that the model reads"
-    return f"their learnt hyperparameters differ{detail}.\n{_SHARE_A_MODEL}"
-
-
-def _data(result: Result) -> dict[str, Any]:
-    scan = result.scan
-    arrays = ("counts", "angles", "bin_positions", "factors", "background", "mask")
-    grid = (*scan.grid.shape, *scan.grid.spacing)
-    return {name: getattr(scan, name) for name in arrays} | {"grid": grid}
+    if change := _first_change(*(r.summary.get("hyperparameters", {}) for r in (a, b))):
+        return f"their learnt hyperparameters differ ({change}).\n{_SHARE_A_MODEL}"
+    prints = [result.summary.get("fingerprint") for result in (a, b)]
+    if prints[0] and prints[1]:
+        part = first_difference(prints[0], prints[1])
+    else:  # format 1 has only the id
+        part = None if a.summary["posterior_id"] == b.summary["posterior_id"] else "the model"
+    cause = "Its code, a function or a file differs, or else what it has learnt."
+    return f"{part} computes something else in each. {cause}\n{_SHARE_A_MODEL}" if part else ""
 
 
 def _first_change(ours: dict[str, Any], theirs: dict[str, Any]) -> str:
@@ -121,6 +124,8 @@ def _pooled_facts(summaries: list[dict[str, Any]], weights: np.ndarray) -> dict[
         facts["thin"] = None
     return facts | {
         "hyperparameters": summaries[0].get("hyperparameters", {}),
+        "posterior_id": summaries[0]["posterior_id"],
+        "fingerprint": next(filter(None, (s.get("fingerprint") for s in summaries)), None),
         "tuning": facts.get("tuning") or {},
         "target_ess": max(summary["target_ess"] for summary in summaries),
         "stopped_by": "merge",

@@ -1,9 +1,7 @@
 """The objects that define a run, as plain data, and back again."""
 
 import contextlib
-import hashlib
 import inspect
-import json
 import os
 import pkgutil
 import sys
@@ -14,10 +12,9 @@ from typing import Any
 import numpy as np
 import torch
 
-import torchpet
 from torchpet.errors import InputError
-from torchpet.scan import Scan
-from torchpet.state.settings import Configurable
+from torchpet.jobs.identity import digest
+from torchpet.state.settings import Configurable, set_later
 
 
 class Recipe:
@@ -51,7 +48,8 @@ class Recipe:
     def _describe(self, value: Any) -> Any:
         if isinstance(value, Configurable):
             arguments = {k: self._describe(v) for k, v in value.settings.items()}
-            return {"_target_": self._name(type(value)), **arguments}
+            later = {"_set_later_": self._describe(found)} if (found := set_later(value)) else {}
+            return {"_target_": self._name(type(value)), **arguments, **later}
         if hasattr(value, "tocsr"):
             matrix = value.tocsr()
             parts = [self._describe(a) for a in (matrix.data, matrix.indices, matrix.indptr)]
@@ -65,7 +63,9 @@ class Recipe:
             self.arrays[key := digest(array)] = torch.from_numpy(array)
             return {"_array_": key, "shape": list(array.shape), "torch": is_tensor}
         if isinstance(value, Mapping):
-            return {str(k): self._describe(v) for k, v in value.items()}
+            if all(isinstance(key, str) for key in value):
+                return {k: self._describe(v) for k, v in value.items()}
+            return {"_items_": [self._describe(item) for item in value.items()]}
         if isinstance(value, os.PathLike):
             return os.fspath(value)
         if value is None or isinstance(value, str | int | float):
@@ -75,7 +75,7 @@ class Recipe:
         return {"_unstored_": type(value).__name__}
 
     def _name(self, kind: type) -> str:
-        if kind.__name__ in torchpet.__all__ and getattr(torchpet, kind.__name__) is kind:
+        if getattr(sys.modules["torchpet"], kind.__name__, None) is kind:
             return f"torchpet.{kind.__name__}"
         if file := getattr(sys.modules.get(kind.__module__), "__file__", None):
             depth = kind.__module__.count(".") + (Path(file).stem == "__init__")
@@ -100,14 +100,23 @@ class Recipe:
             from scipy import sparse
 
             return sparse.csr_matrix(tuple(made["_sparse_"]), shape=made["shape"])
+        if "_items_" in made:
+            return {_hashable(key): item for key, item in made["_items_"]}
         if "_target_" not in made:
             return made
-        kind = find_class(name := made.pop("_target_"))
+        kind, later = find_class(name := made.pop("_target_")), made.pop("_set_later_", {})
         try:
             inspect.signature(kind.__init__).bind(None, **made)
         except TypeError as error:
             raise InputError(f"The settings do not fit {name}: {error}.") from None
-        return kind(**made)
+        thing = kind(**made)
+        for attribute, setting in later.items():
+            setattr(thing, attribute, setting)
+        return thing
+
+
+def _hashable(key: Any) -> Any:
+    return tuple(map(_hashable, key)) if isinstance(key, list) else key
 
 
 def find_class(name: str) -> type[Configurable]:
@@ -122,20 +131,3 @@ def find_class(name: str) -> type[Configurable]:
     if not (isinstance(kind, type) and issubclass(kind, Configurable)):
         raise InputError(f"{name} is not a torchpet component. Subclass one of the base classes.")
     return kind
-
-
-def digest(*values: Any) -> str:
-    """A short hash of plain data, arrays and tensors."""
-
-    def plain(value: Any) -> Any:
-        array = np.ascontiguousarray(value.cpu() if isinstance(value, torch.Tensor) else value)
-        return [array.shape, hashlib.sha256(array.data).hexdigest()]
-
-    text = json.dumps(values, default=plain, sort_keys=True)
-    return hashlib.sha256(text.encode()).hexdigest()[:16]
-
-
-def scan_digest(scan: Scan) -> str:
-    """A hash of all in a scan that the posterior depends on."""
-    measured = (scan.counts, scan.angles, scan.bin_positions, scan.grid.shape)
-    return digest(*measured, scan.factors, scan.background, scan.mask, scan.grid.spacing)

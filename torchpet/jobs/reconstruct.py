@@ -1,6 +1,5 @@
 """The main job: from a scan to its posterior."""
 
-import tempfile
 import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -10,14 +9,18 @@ import torch
 
 from torchpet.errors import InputError, integer
 from torchpet.io.runs.result import Result
+from torchpet.io.runs.temporary import new_folder
 from torchpet.io.scans import opened_scan
-from torchpet.jobs import execution
+from torchpet.jobs import machine
+from torchpet.jobs.execution import Sitting
 from torchpet.jobs.folder import RunFolder
 from torchpet.jobs.recipe import Recipe
+from torchpet.model.assembly import as_prior
 from torchpet.model.likelihoods import Likelihood, Poisson
 from torchpet.model.operators import Operator, Radon
-from torchpet.model.priors import Matern, Prior
+from torchpet.model.priors import Prior
 from torchpet.model.reparametrizations import Reparametrization, Softplus
+from torchpet.model.terms import Term
 from torchpet.sampling.engine import Engine
 from torchpet.sampling.hmc import HMC
 from torchpet.sampling.observer import Observer
@@ -40,7 +43,7 @@ def reconstruct(
     *,
     operator: Operator | None = None,
     reparametrization: Reparametrization | None = None,
-    prior: Prior | None = None,
+    prior: Prior | Term | None = None,
     likelihood: Likelihood | None = None,
     sampler: Sampler | None = None,
     engine: Engine | None = None,
@@ -54,7 +57,8 @@ def reconstruct(
     """Sample the posterior of a scan, or of a scan file, and store the run in the folder ``out``.
 
     With no ``out``, the folder is temporary and lasts as long as the result. A component that is
-    left out takes its default; those that are given are copied, not changed. ``model_from``
+    left out takes its default; those that are given are copied, not changed. A ``Term`` as the
+    ``prior`` is added to the default one. ``model_from``
     names a run whose frozen hyperparameters are to be used. ``labels`` is plain data that is
     stored beside the settings, such as where the scan came from.
     """
@@ -62,26 +66,24 @@ def reconstruct(
     parts = {
         "operator": operator or Radon(),
         "reparametrization": reparametrization or Softplus(),
-        "prior": prior or Matern(),
+        "prior": as_prior(prior),
         "likelihood": likelihood or Poisson(),
         "sampler": sampler or HMC(),
         "engine": engine or Engine(),
     }
     recipe, settings = settings_of(parts, seed, device, threads, model_from, labels)
     scan = opened_scan(scan)
-    temporary = tempfile.TemporaryDirectory(prefix="torchpet-") if out is None else None
+    temporary = new_folder() if out is None else None
     folder = RunFolder(temporary.name if temporary else str(out))
     folder.require_unused()
-    with execution.threads(settings["threads"]):
-        job = execution.Execution(scan, parts, settings)
-        job.check_room(folder)
+    with machine.threads(settings["threads"]):
+        sitting = Sitting(scan, parts, settings)
+        machine.check_disk(scan, parts["engine"], folder.path)
         if settings["model_from"]:
-            job.take_model(RunFolder(settings["model_from"]))
+            sitting.take_model(RunFolder(settings["model_from"]))
         with folder.locked():
-            folder.create(scan, recipe, settings)
-            result = job.finish(folder, observers, began)
-    result._owner = temporary
-    return result
+            folder.create(scan, recipe, settings, sitting.images)
+            return sitting.finish(folder, observers, began)
 
 
 def settings_of(

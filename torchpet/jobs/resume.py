@@ -3,13 +3,15 @@
 import time
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from torchpet.errors import InputError
-from torchpet.io.runs.checkpoint import read_state
 from torchpet.io.runs.result import Result
 from torchpet.io.scans import read_scan
-from torchpet.jobs import execution
+from torchpet.jobs import machine
+from torchpet.jobs.execution import PARTS, Sitting
 from torchpet.jobs.folder import RunFolder
+from torchpet.sampling.engine import Engine
 from torchpet.sampling.observer import Observer
 
 
@@ -23,37 +25,47 @@ def resume(
 ) -> Result:
     """Take the run in a folder to its end, with the draws that it would have had unbroken.
 
-    A new ``draws`` (the total for each chain) or ``target_ess`` lengthens it. ``max_seconds``
-    counts afresh. This imports the classes that the run names, so resume only runs you trust.
+    A new ``draws`` (the total for each chain) or ``target_ess`` lengthens it, and keeps the draws
+    that it has. ``max_seconds`` counts afresh. It is refused if the model no longer computes what it
+    did. This imports the classes that the run names, so resume only runs you trust.
     """
     began = time.monotonic()
     folder = RunFolder(run)
     recipe = folder.read_recipe()
     settings = recipe.settings
-    kinds = dict.fromkeys(execution.PARTS, dict) | {"seed": int, "device": str, "threads": int}
+    kinds = dict.fromkeys(PARTS, dict) | {"seed": int, "device": str, "threads": int}
     for key, kind in kinds.items():
         if not isinstance(settings.get(key), kind):
             raise InputError(f"{folder.path / 'settings.json'} is damaged: it has no usable {key}.")
-    with folder.locked(), execution.threads(settings["threads"]):
-        with recipe.at_home():
-            parts = {name: recipe.build(name) for name in execution.PARTS}
-            parts["engine"] = engine = parts["engine"].lengthened(
-                draws=draws, target_ess=target_ess, max_seconds=max_seconds
-            )
-            settings["engine"].update(engine.settings)
-            job = execution.Execution(read_scan(folder.path / "scan.npz"), parts, settings)
+    with folder.locked(), machine.threads(settings["threads"]):
+        state = None
         if folder.state_file.exists():
-            state = read_state(folder.state_file)["run"]
-            taken = 0 if state["warm"] is None else state["step"] - state["warm"]
-            if engine.steps is not None and engine.steps < taken:
-                raise InputError(
-                    f"engine.draws is the total for each chain, and the run has taken "
-                    f"{taken // (engine.thin or 1)} already. Give more than that."
-                )
+            state = folder.read_checkpoint()["run"]
         elif (folder.path / "summary.json").exists():
             raise InputError(f"{folder.state_file} is missing, so the chains cannot go on.")
-        elif settings.get("model_from"):
-            job.take_model(RunFolder(settings["model_from"]))
-        job.check_room(folder)
-        folder.write_settings(settings)
-        return job.finish(folder, observers, began)
+        scan = read_scan(folder.path / "scan.npz")
+        with recipe.at_home():
+            parts = {name: recipe.build(name) for name in PARTS}
+            lengths = {"draws": draws, "target_ess": target_ess, "max_seconds": max_seconds}
+            parts["engine"] = engine = _lengthened(parts["engine"], lengths, state)
+            settings["engine"].pop("_set_later_", None)
+            settings["engine"].update(engine.settings)
+            sitting = Sitting(scan, parts, settings, folder.read_images())
+            if state is None and settings.get("model_from"):
+                sitting.take_model(RunFolder(settings["model_from"]))
+        machine.check_disk(scan, engine, folder.path)
+        return sitting.finish(folder, observers, began, longer=target_ess is not None)
+
+
+def _lengthened(engine: Engine, lengths: dict[str, Any], state: dict[str, Any] | None) -> Engine:
+    """``draws`` counts the kept ones, at the thinning that the run has come to."""
+    if state is None or state["warm"] is None:
+        return engine.lengthened(**lengths)
+    thinned = lengths["draws"] is not None and state["thin"] > 1
+    engine = engine.lengthened(**lengths, thin=state["thin"] if thinned else None)
+    if engine.steps is not None and engine.steps < state["step"] - state["warm"]:
+        raise InputError(
+            f"engine.draws is the total for each chain, and the run has "
+            f"{len(state['store']['slots'])} already. Give more than that."
+        )
+    return engine

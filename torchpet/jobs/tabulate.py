@@ -28,8 +28,10 @@ def tabulate(folder: str | os.PathLike[str]) -> pd.DataFrame:
         warnings.warn(f"Left out as unfinished: {', '.join(unfinished)}", InputWarning, 2)
     settings = pd.DataFrame([flatten(read_record(run / "settings.json")) for run in runs])
     summaries = pd.json_normalize([read_record(run / "summary.json") for run in runs])
-    varied = settings.loc[:, settings.nunique(dropna=False) > 1]
-    table = pd.concat([varied, summaries.drop(columns="format_version")], axis=1)
+    varied = settings.drop(columns="format_version").loc[
+        :, lambda table: table.nunique(dropna=False) > 1
+    ]
+    table = pd.concat([varied, summaries.filter(regex="^(?!format_version|fingerprint)")], axis=1)
     return table.set_axis(pd.Index([str(run.relative_to(root)) for run in runs], name="run"))
 
 

@@ -1,66 +1,27 @@
 """Setting the components up for a scan, scaled by a first estimate of its activity."""
 
 import copy
-import itertools
-import warnings
 
-import numpy as np
 import torch
+from torch import Tensor
 
-from torchpet.errors import InputError, InputWarning
+from torchpet.errors import InputError
+from torchpet.grid import Grid
 from torchpet.kernels.separable import blur
-from torchpet.model.likelihoods import Likelihood, Poisson
-from torchpet.model.mlem import mlem_iterates
-from torchpet.model.operators import Operator, Radon
+from torchpet.model.component import cast
+from torchpet.model.data_term import DataTerm
+from torchpet.model.likelihoods import Likelihood
+from torchpet.model.mlem import mlem_image
+from torchpet.model.operators import Operator
 from torchpet.model.posterior import Posterior
 from torchpet.model.priors import Matern, Prior
 from torchpet.model.reparametrizations import Reparametrization, Softplus
+from torchpet.model.terms import Term
 from torchpet.scan import Scan
 
-_MLEM_STEPS = 15
-
-
-def measurement(
-    scan: Scan,
-    operator: Operator | None = None,
-    likelihood: Likelihood | None = None,
-    device: str | torch.device = "cpu",
-    dtype: torch.dtype = torch.float32,
-) -> tuple[Operator, Likelihood]:
-    """Copies of the operator and the likelihood, set up for the scan."""
-    operator = copy.deepcopy(operator) or Radon()
-    likelihood = copy.deepcopy(likelihood) or Poisson()
-    operator.setup(scan)
-    operator.to(device, dtype)
-    reach = operator(torch.ones(1, *scan.grid.shape, device=device, dtype=dtype))[0].cpu().numpy()
-    if reach.shape != scan.counts.shape:
-        raise InputError(
-            f"The operator gives {reach.shape}, but the counts are {scan.counts.shape}."
-        )
-    usable = np.ones(reach.shape, bool) if scan.mask is None else scan.mask
-    hit = reach > 1e-5 * reach.max()  # a line that grazes the grid by a rounding error misses it
-    live = usable & hit if scan.factors is None else usable & hit & (scan.factors > 0)
-    if not scan.counts[live].sum() > 0:
-        raise InputError(
-            "No counts lie on live lines that cross the image. "
-            "Check the mask, the factors and the grid (data.image_size, data.pixel_size)."
-        )
-    _warn_of_missed_counts(scan, usable & ~hit)
-    likelihood.setup(scan, live)
-    return operator, likelihood.to(device, dtype)
-
-
-def _warn_of_missed_counts(scan: Scan, missed: np.ndarray) -> None:
-    seen = float(scan.counts[missed].sum())
-    expected = 0.0 if scan.background is None else float(scan.background[missed].sum())
-    if seen - expected > 5 * expected**0.5:
-        warnings.warn(
-            f"{seen - expected:,.0f} counts beyond the background lie on lines that miss the "
-            "image, and are left out. The field of view is too small (set both data.image_size and "
-            "data.pixel_size), or the background is too low.",
-            InputWarning,
-            stacklevel=3,
-        )
+_MLEM_STEPS = 15  # enough for the object's outline and level, and too few for much noise
+_BLUR = 0.01  # of the grid's width, which tames the rest of that noise
+_FLOOR = 1 / 250  # of the typical activity: where chains start in an empty background
 
 
 @torch.no_grad()
@@ -68,28 +29,55 @@ def assemble(
     scan: Scan,
     operator: Operator | None = None,
     reparametrization: Reparametrization | None = None,
-    prior: Prior | None = None,
+    prior: Prior | Term | None = None,
     likelihood: Likelihood | None = None,
     device: str | torch.device = "cpu",
     dtype: torch.dtype = torch.float32,
 ) -> Posterior:
     """The posterior of a scan, made of copies of the components. None takes the default."""
-    operator, likelihood = measurement(scan, operator, likelihood, device, dtype)
+    data = DataTerm(scan, operator, likelihood, device, dtype)
     reparametrization = copy.deepcopy(reparametrization) or Softplus()
-    prior = copy.deepcopy(prior) or Matern()
-    grid = scan.grid
-    image = next(itertools.islice(mlem_iterates(operator, likelihood), _MLEM_STEPS - 1, None))
+    prior = copy.deepcopy(as_prior(prior))
+    image, typical = _first_image(data, scan.grid)
+    reparametrization.setup(scan.grid, typical)
+    cast(reparametrization, device, dtype)
+    start = reparametrization.inverse(image.clamp_min(typical * _FLOOR))
+    prior.setup(scan.grid, reparametrization.__call__, start[0])
+    posterior = cast(Posterior(data, reparametrization, prior, start), device, dtype)
+    _require_a_value_for_each_chain(posterior)
+    return posterior
+
+
+def as_prior(prior: Prior | Term | None) -> Prior:
+    """A term alone stands for the default prior with that term added."""
+    return Matern(terms=[prior]) if isinstance(prior, Term) else prior or Matern()
+
+
+def _first_image(data: DataTerm, grid: Grid) -> tuple[Tensor, float]:
+    """A smooth image, and the activity at which its typical count was emitted."""
     # Pixels count by their sensitivity: MLEM is wild in corners that few lines cross.
-    sensitivity = operator.adjoint(likelihood.factors[None])
-    width = max(grid.shape[-2:]) * grid.pixel_size / 100
-    sigmas = [width / h for h in grid.spacing]
-    image = blur(image * sensitivity, sigmas) / blur(sensitivity, sigmas).clamp_min(
-        1e-3 * sensitivity.max()
-    )
+    image, sensitivity = mlem_image(data, _MLEM_STEPS), data.sensitivity()
+    sigmas = [_BLUR * max(grid.shape[-2:]) * grid.pixel_size / h for h in grid.spacing]
+    weights = blur(sensitivity, sigmas).clamp_min(1e-3 * sensitivity.max())
+    image = blur(image * sensitivity, sigmas) / weights
     emitted = (image * sensitivity).double()
-    typical = float((emitted * image).sum() / emitted.sum())
-    reparametrization.setup(grid, typical)
-    reparametrization.to(device, dtype)
-    start = reparametrization.inverse(image.clamp_min(typical / 250))
-    prior.setup(grid, reparametrization.__call__, start[0])
-    return Posterior(operator, reparametrization, prior, likelihood, start).to(device, dtype)
+    return image, float((emitted * image).sum() / emitted.sum())
+
+
+def _require_a_value_for_each_chain(posterior: Posterior) -> None:
+    """One number for all chains would broadcast in silence, and tie their accept tests."""
+    z = torch.cat([posterior.start] * 3)
+    image = posterior.activity(z)
+    likelihood, expected = next(posterior.data.expected(image))
+    results = [
+        ("The reparametrization", image, z.shape),
+        ("The operator", expected, (len(z), *likelihood.live.shape)),
+        ("The likelihood", likelihood(expected), z.shape[:1]),
+    ]
+    results += [("The prior", term(z), z.shape[:1]) for term in posterior.terms.values()]
+    for name, result, shape in results:
+        if (got := tuple(getattr(result, "shape", ()))) != tuple(shape):
+            raise InputError(
+                f"{name}'s forward must give a value for each chain: for {len(z)} chains, the "
+                f"shape {tuple(shape)} and not {got}. Keep the first axis out of sums."
+            )

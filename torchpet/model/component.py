@@ -1,12 +1,14 @@
-"""What the four kinds of component share."""
+"""What all kinds of component share."""
 
 from collections.abc import Callable
-from typing import ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import torch
 from torch import Tensor, nn
 
 from torchpet.state.settings import Configurable
+
+Module = TypeVar("Module", bound=nn.Module)
 
 
 class Component(Configurable, nn.Module):
@@ -19,6 +21,10 @@ class Component(Configurable, nn.Module):
 
     #: The methods that are derived from ``forward``; each kind of component names its own.
     _derived: ClassVar[tuple[str, ...]] = ()
+    #: What the value depends on. A subclass that changes any of these loses the fast derivative.
+    _defining: ClassVar[tuple[str, ...]] = ("forward",)
+    #: The buffers that the warm-up learns. Like hyperparameters, ``model_from`` takes them over.
+    learnt_maps: ClassVar[tuple[str, ...]] = ()
 
     def __init__(self) -> None:
         super().__init__()
@@ -27,8 +33,11 @@ class Component(Configurable, nn.Module):
         #: Those of them that the warm-up is to learn.
         self.learnt: set[str] = set()
 
-    def update(self, **hyperparameters: float) -> None:
-        self.hyperparameters = {**self.hyperparameters, **hyperparameters}
+    def update(self, **values: Any) -> None:
+        """Put new hyperparameters, or learnt maps, in force."""
+        for name in values.keys() & set(self.learnt_maps):
+            setattr(self, name, values.pop(name).to(getattr(self, name)))
+        self.hyperparameters = {**self.hyperparameters, **values}
 
     def get_extra_state(self) -> dict[str, float]:
         return self.hyperparameters
@@ -40,9 +49,20 @@ class Component(Configurable, nn.Module):
         super().__init_subclass__()
         kind = next(base for base in cls.__mro__ if "_derived" in vars(base))
         for name in cls._derived:
-            first = next(b for b in cls.__mro__ if name in vars(b) or "forward" in vars(b))
+            first = next(b for b in cls.__mro__ if vars(b).keys() & {name, *cls._defining})
             if name not in vars(first):
                 setattr(cls, name, vars(kind)[name])
+
+
+def cast(module: Module, device: str | torch.device, dtype: torch.dtype) -> Module:
+    """``module.to``, but that a complex tensor stays complex, at the same precision."""
+
+    def convert(x: Tensor) -> Tensor:
+        if x.is_complex():
+            return x.to(device, dtype.to_complex())
+        return x.to(device, dtype if x.is_floating_point() else x.dtype)
+
+    return module._apply(convert)
 
 
 def pull_back(function: Callable[[Tensor], Tensor], x: Tensor, gradient: Tensor | None) -> Tensor:

@@ -18,6 +18,12 @@ def outer(vectors: list[Tensor], combine: Callable[..., Tensor] = torch.mul) -> 
     return functools.reduce(lambda a, b: combine(a[..., None], b), vectors)
 
 
+def squared_frequencies(grid: Grid) -> Tensor:
+    """|k|² of each cosine mode, in the grid's unit."""
+    axes = zip(grid.shape, grid.spacing, strict=True)
+    return outer([laplacian_spectrum(n) / h**2 for n, h in axes], torch.add)
+
+
 class Gaussian(nn.Module):
     """z = ξ + Σ scale_k w_k e_k with white w, where each mode e_k is a product over the axes.
 

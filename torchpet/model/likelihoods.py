@@ -4,21 +4,33 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpet.errors import number
 from torchpet.kernels.poisson import poisson_energy, poisson_gradient
 from torchpet.model.component import Component, pull_back
+from torchpet.model.unknowns import Unknown
 from torchpet.scan import Scan
 
 
 class Likelihood(Component):
-    """Φ, minus the log likelihood of line integrals ``(chain, [plane,] view, bin)``.
+    """Φ, minus the log likelihood of line integrals ``(chain, *bins)``.
 
     A bin is ``live`` unless it is masked or its line misses the image. ``counts``, ``factors``
-    and ``background`` are zero in the others.
+    and ``background`` are zero in the others. Large data come in pieces, each with its own copy
+    of the likelihood.
+
+    Args:
+        background_sd: The relative uncertainty of the background's scale. Above 0, the scale is
+            sampled as ``background_scale``: its log is normal about 0, with this sd.
     """
 
     _derived = ("gradient",)
+    _defining = ("forward", "expected", "counts", "factors", "background")
     bins: Tensor
     live: Tensor
+
+    def __init__(self, background_sd: float = 0.0) -> None:
+        super().__init__()
+        self.background_sd = number("likelihood.background_sd", background_sd, least=0, most=2)
 
     def setup(self, scan: Scan, live: np.ndarray) -> None:
         """Take the measurement from the scan. An override calls this first."""
@@ -27,6 +39,10 @@ class Likelihood(Component):
         bins = [np.where(live, part, 0.0) for part in (scan.counts, factors, background)]
         self.register_buffer("bins", torch.tensor(np.stack(bins)), persistent=False)
         self.register_buffer("live", torch.tensor(live), persistent=False)
+        spread = self.background_sd
+        self._background_scale = (
+            Unknown("background_scale", 1.0, spread, positive=True) if spread else None
+        )
 
     @property
     def counts(self) -> Tensor:
@@ -38,7 +54,12 @@ class Likelihood(Component):
 
     @property
     def background(self) -> Tensor:
-        return self.bins[2]
+        """Of each chain, if its scale is sampled."""
+        return (
+            self.bins[2]
+            if self._background_scale is None
+            else self._background_scale.over(self.live) * self.bins[2]
+        )
 
     def expected(self, projection: Tensor) -> Tensor:
         """θ = factors * projection + background, the mean of the counts."""
@@ -53,10 +74,21 @@ class Likelihood(Component):
 
 
 class Poisson(Likelihood):
-    """Φ = Σ θ - y ln θ over the live bins, less its value at θ = y."""
+    """Φ = Σ θ - y ln θ over the live bins, less its value at θ = y.
+
+    A subclass that overrides ``expected`` changes θ, here and in the test of fit alike.
+    """
 
     def forward(self, projection: Tensor) -> Tensor:
-        return poisson_energy(projection, self.bins)
+        if any(getattr(type(self), n) is not getattr(Poisson, n) for n in self._defining[1:]):
+            counts, live = self.counts, self.live.to(self.bins)
+            bins = torch.stack([counts * live, live, torch.zeros_like(live)])
+            return poisson_energy(self.expected(projection), bins)
+        return poisson_energy(projection, self.bins, self._scales)
 
     def gradient(self, projection: Tensor) -> Tensor:
-        return poisson_gradient(projection, self.bins)
+        return poisson_gradient(projection, self.bins, self._scales)
+
+    @property
+    def _scales(self) -> Tensor | None:
+        return None if self._background_scale is None else self._background_scale.value

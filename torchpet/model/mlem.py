@@ -1,25 +1,30 @@
 """Maximum-likelihood expectation maximisation."""
 
+import itertools
 from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
-from torchpet.model.likelihoods import Likelihood
-from torchpet.model.operators import Operator
+from torchpet.model.data_term import DataTerm
 
 
-def mlem_iterates(operator: Operator, likelihood: Likelihood) -> Iterator[Tensor]:
+def mlem_iterates(data: DataTerm) -> Iterator[Tensor]:
     """u ← u Aᵀ(factors y / θ) / Aᵀ factors, from a flat image, as batches of one, for ever.
 
     A pixel that no line crosses is zero.
     """
-    counts, factors = likelihood.counts, likelihood.factors
-    sensitivity = operator.adjoint(factors[None])
+    sensitivity = data.sensitivity()
     seen = sensitivity > 0
-    image = seen * (counts.sum() / sensitivity.sum())
+    image = seen * (sum(own.counts.sum() for own in data.likelihoods) / sensitivity.sum())
     while True:
-        expected = likelihood.expected(operator(image))
-        ratio = torch.where(expected > 0, counts / expected, 0)
-        image = torch.where(seen, image * operator.adjoint(factors * ratio) / sensitivity, 0)
+        ratios = (
+            own.factors * torch.where(expected > 0, own.counts / expected, 0)
+            for own, expected in data.expected(image)
+        )
+        image = torch.where(seen, image * data.back_project(ratios) / sensitivity, 0)
         yield image
+
+
+def mlem_image(data: DataTerm, iterations: int) -> Tensor:
+    return next(itertools.islice(mlem_iterates(data), iterations - 1, None))

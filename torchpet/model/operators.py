@@ -1,8 +1,9 @@
 """Forward operators: from activity to line integrals."""
 
+import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,16 +12,30 @@ from torch import Tensor
 from torchpet.errors import InputError, number
 from torchpet.grid import Grid
 from torchpet.kernels.joseph import Joseph
-from torchpet.kernels.separable import blur
 from torchpet.kernels.sparse import SparseMatrix
 from torchpet.model.component import Component, pull_back
+from torchpet.model.resolution import Resolution
 from torchpet.scan import Scan
+from torchpet.scan.geometry import Projection
+
+LinearMap = Callable[[Tensor], Tensor]
+
+
+class Piece(NamedTuple):
+    """Some of a scan's bins, the map to them, and its adjoint."""
+
+    scan: Scan
+    project: LinearMap
+    back_project: LinearMap
 
 
 class Operator(Component):
-    """A linear map A from ``(chain, [plane,] row, column)`` to ``(chain, [plane,] view, bin)``."""
+    """A linear map A from ``(chain, [plane,] row, column)`` to ``(chain, *bins)``.
 
-    _derived = ("adjoint",)
+    For a sinogram the bins are ``([plane,] view, bin)``.
+    """
+
+    _derived = ("adjoint", "factorised")
     grid: Grid
 
     def setup(self, scan: Scan) -> None:
@@ -28,11 +43,16 @@ class Operator(Component):
         self.grid = scan.grid
 
     def forward(self, image: Tensor) -> Tensor:
+        """A u."""
         raise NotImplementedError
 
     def adjoint(self, sinogram: Tensor) -> Tensor:
         """Aᵀ, the back-projection."""
         return pull_back(self, sinogram.new_zeros(len(sinogram), *self.grid.shape), sinogram)
+
+    def factorised(self, scan: Scan) -> tuple[Resolution | None, list[Piece]]:
+        """A as a blur that all bins share, if it has one, and then a projection in pieces."""
+        return None, [Piece(scan, self.__call__, self.adjoint)]
 
 
 class _Linear(torch.autograd.Function):
@@ -55,19 +75,33 @@ def linear(x: Tensor, apply: Callable[[Tensor], Tensor], adjoint: Callable[..., 
 class Projector(Operator):
     """A = P G: a Gaussian blur G of ``fwhm``, then the projection P that a subclass writes."""
 
-    def __init__(self, fwhm: float = 0.0) -> None:
+    _defining = ("forward", "adjoint")
+
+    def __init__(self, fwhm: float = 0.0, fwhm_sd: float = 0.0) -> None:
         super().__init__()
         self.fwhm = number("operator.fwhm", fwhm, least=0)
+        self.fwhm_sd = number("operator.fwhm_sd", fwhm_sd, least=0)
+        if self.fwhm_sd > self.fwhm:
+            raise InputError(
+                f"operator.fwhm_sd is {fwhm_sd:g}, more than operator.fwhm ({fwhm:g}). "
+                "Set operator.fwhm to your best guess of the resolution."
+            )
+
+    def setup(self, scan: Scan) -> None:
+        super().setup(scan)
+        self._blur_by_resolution = Resolution(scan.grid, self.fwhm, self.fwhm_sd)
 
     def forward(self, image: Tensor) -> Tensor:
-        return linear(self._blurred(image), self._project, self._back_project)
+        return linear(self._blur_by_resolution(image), self._project, self._back_project)
 
     def adjoint(self, sinogram: Tensor) -> Tensor:
-        return self._blurred(linear(sinogram, self._back_project, self._project))
+        return self._blur_by_resolution(linear(sinogram, self._back_project, self._project))
 
-    def _blurred(self, image: Tensor) -> Tensor:
-        sigma = self.fwhm / math.sqrt(8 * math.log(2))
-        return blur(image, [sigma / h for h in self.grid.spacing]) if sigma else image
+    def factorised(self, scan: Scan) -> tuple[Resolution | None, list[Piece]]:
+        return self._blur_by_resolution, self._pieces(scan)
+
+    def _pieces(self, scan: Scan) -> list[Piece]:
+        return [Piece(scan, self._project, self._back_project)]
 
     def _project(self, image: Tensor) -> Tensor:
         raise NotImplementedError
@@ -77,15 +111,28 @@ class Projector(Operator):
 
 
 class Radon(Projector):
-    """Parallel-beam line integrals along s = x cos(angle) + y sin(angle), by Joseph's method.
+    """Line integrals along the scan's geometry, by Joseph's method.
 
-    The planes of a stack are projected one by one. ``fwhm`` is the width of the scanner's
-    Gaussian resolution, in the scan's unit of length.
+    In a sinogram, the planes of a stack are projected one by one.
+
+    Args:
+        fwhm: The width of the scanner's Gaussian resolution, in the scan's unit of length.
+        fwhm_sd: Its uncertainty, in that unit. Above 0, the width is sampled as ``fwhm``: its log
+            is normal about that of the given width, with an sd of ``fwhm_sd / fwhm``.
     """
 
     def setup(self, scan: Scan) -> None:
         super().setup(scan)
-        self._lines = scan.geometry.projection(scan.grid)
+        self._geometry = scan.geometry
+        vars(self).pop("_lines", None)
+
+    @functools.cached_property
+    def _lines(self) -> Projection:
+        return self._geometry.projection(self.grid)
+
+    def _pieces(self, scan: Scan) -> list[Piece]:
+        lines = [(piece, piece.geometry.projection(self.grid)) for piece in scan.pieces()]
+        return [Piece(piece, part.project, part.back_project) for piece, part in lines]
 
     def _project(self, image: Tensor) -> Tensor:
         return self._lines.project(image)
@@ -101,10 +148,10 @@ class Matrix(Projector):
     For a stack it is one plane's matrix, or that of the whole stack with planes slowest.
     """
 
-    def __init__(self, path: Any, fwhm: float = 0.0) -> None:
+    def __init__(self, path: Any, fwhm: float = 0.0, fwhm_sd: float = 0.0) -> None:
         from scipy import sparse
 
-        super().__init__(fwhm)
+        super().__init__(fwhm, fwhm_sd)
         self._name = "the system matrix" if sparse.issparse(path) else f"operator.path={path}"
         try:
             matrix = sparse.csr_matrix(path if sparse.issparse(path) else sparse.load_npz(path))

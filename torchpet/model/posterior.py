@@ -1,75 +1,16 @@
-"""The posterior that joins the four components."""
+"""The posterior that joins the components."""
 
-from collections.abc import Callable
+from collections.abc import Mapping
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchpet.model.likelihoods import Likelihood
-from torchpet.model.operators import Operator
-from torchpet.model.priors import Prior, Term
+from torchpet.model.component import Component
+from torchpet.model.data_term import DataTerm
+from torchpet.model.priors import Prior
 from torchpet.model.reparametrizations import Reparametrization
-
-
-class Target:
-    """A density exp(-Ψ(z)) relative to the prior's Gaussian measure: what a sampler samples.
-
-    Ψ is Φ, the misfit to the counts, plus the prior's ``terms``. Values are float64, one for
-    each chain. Without ``model`` there is no Φ.
-    """
-
-    def __init__(
-        self, prior: Prior, model: "Posterior | None", terms: Callable[[], list[Term]]
-    ) -> None:
-        self.prior, self.model, self._terms = prior, model, terms
-        self.gaussian = prior.gaussian
-
-    def potential(self, z: Tensor) -> Tensor:
-        """Ψ(z)."""
-        return self._evaluate(z, value=True, gradient=False)[0]
-
-    def potential_and_gradient(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        return self._evaluate(z, value=True, gradient=True)
-
-    def energy_and_gradient(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        """Minus the log density of z, Gaussian included, and its gradient."""
-        potential, gradient = self.potential_and_gradient(z)
-        return potential + self.gaussian(z), self._whole(z, gradient)
-
-    def gradient(self, z: Tensor) -> Tensor:
-        """The energy's gradient alone, which is cheaper."""
-        return self._whole(z, self._evaluate(z, value=False, gradient=True)[1])
-
-    def misfit_gradient(self, z: Tensor) -> Tensor:
-        """The gradient of Φ alone."""
-        return Target(self.prior, self.model, list)._evaluate(z, value=False, gradient=True)[1]
-
-    def without(self, name: str) -> "Target":
-        """The same, less one of the prior's terms, such as ``tv``."""
-        return Target(self.prior, self.model, lambda: [t for t in self._terms() if t[0] != name])
-
-    def _whole(self, z: Tensor, gradient: Tensor) -> Tensor:
-        return self.gaussian.project(self.gaussian.gradient(z).add_(gradient))
-
-    @torch.no_grad()
-    def _evaluate(self, z: Tensor, value: bool, gradient: bool) -> tuple[Tensor, Tensor]:
-        total, slope = z.new_zeros(len(z), dtype=torch.float64), z
-        if (model := self.model) is not None:
-            projection = model.operator(model.reparametrization(z))
-            if value:
-                total = total + model.likelihood(projection)
-            if gradient:
-                back = model.operator.adjoint(model.likelihood.gradient(projection))
-                slope = model.reparametrization.backward(z, back)
-        elif gradient:
-            slope = torch.zeros_like(z)
-        for _, weight, term, term_gradient in self._terms():
-            if value:
-                total = total + weight * term(z)
-            if gradient:
-                slope = slope.add(term_gradient(z), alpha=weight)
-        return total, slope
+from torchpet.model.unknowns import Position, Slopes, Unknowns
 
 
 class Posterior(nn.Module):
@@ -78,33 +19,81 @@ class Posterior(nn.Module):
     start: Tensor
 
     def __init__(
-        self,
-        operator: Operator,
-        reparametrization: Reparametrization,
-        prior: Prior,
-        likelihood: Likelihood,
-        start: Tensor,
+        self, data: DataTerm, reparametrization: Reparametrization, prior: Prior, start: Tensor
     ) -> None:
         super().__init__()
-        self.operator, self.reparametrization = operator, reparametrization
-        self.prior, self.likelihood = prior, likelihood
-        self.register_buffer("start", start, persistent=False)
+        self.data, self.reparametrization, self.prior = data, reparametrization, prior
+        self.register_buffer("start", start)
+        self.terms = prior.named_terms()
+        self.unknowns, self._of_activity = Unknowns(self), Unknowns(reparametrization)
+
+    def activity(self, z: Tensor) -> Tensor:
+        """The image u, given the unknowns in force."""
+        return self.reparametrization(z)
+
+    def pull_back(self, z: Tensor, gradient: Tensor, slopes: Slopes | None = None) -> Tensor:
+        """Turn a gradient with respect to u into one with respect to z, and add to ``slopes``."""
+        self._of_activity.add_slopes(slopes, self.reparametrization, z, gradient)
+        return self.reparametrization.backward(z, gradient)
+
+    def reported(self, z: Tensor) -> dict[str, Tensor]:
+        """What a draw keeps: the ``image``, and the other values by name."""
+        values = {name: unknown.value for name, unknown in self.unknowns.by_name.items()}
+        return {"image": self.activity(z), **values}
+
+    @property
+    def components(self) -> dict[str, Component]:
+        data = {"operator": self.data.operator, "likelihood": self.data.likelihood}
+        field = {"reparametrization": self.reparametrization, "prior": self.prior}
+        return {**data, **field, **self.terms}
 
     @property
     def hyperparameters(self) -> dict[str, float]:
-        parts = (self.operator, self.likelihood, self.reparametrization, self.prior)
-        return {name: value for part in parts for name, value in part.hyperparameters.items()}
+        """By config key. A name that is taken already gets its component's before it."""
+        values: dict[str, float] = {}
+        for owner, part in self.components.items():
+            for name, value in part.hyperparameters.items():
+                values[f"{owner}.{name}" if name in values else name] = value
+        return values
 
-    def take_frozen(self, state: dict[str, Any]) -> None:
-        """Load another run's hyperparameters, and keep the activity at which chains start."""
-        activity = self.reparametrization(self.start)
-        self.load_state_dict(state)
-        self.start = self.reparametrization.inverse(activity)
+    @property
+    def learnt(self) -> set[str]:
+        """The hyperparameters and maps of the prior that the warm-up is to choose."""
+        return self.prior.learnt.union(*(term.learnt for term in self.terms.values()))
 
-    def target(self, *, data: bool = True, gaussian_only: bool = False) -> Target:
-        """The posterior of z; its prior, without ``data``. It follows the hyperparameters."""
-        return Target(self.prior, self if data else None, lambda: self.prior.terms(gaussian_only))
+    def update(self, values: Mapping[str, Any]) -> None:
+        """Give hyperparameters and learnt maps to the components that learn them."""
+        left = dict(values)
+        for part in self.components.values():
+            if own := {
+                name: left.pop(name) for name in values if name in part.learnt & left.keys()
+            }:
+                part.update(**own)
+        if left:
+            raise KeyError(f"no component learns {', '.join(left)}")
 
-    def expected(self, image: Tensor) -> Tensor:
-        """The mean counts θ of a batch of activity images."""
-        return self.likelihood.expected(self.operator(image))
+    @property
+    def centre(self) -> Position:
+        """The one position that chains start around."""
+        return {"z": self.start, **{k: u.start for k, u in self.unknowns.by_name.items()}}
+
+    def move_centre(self, position: Position) -> None:
+        """To the mean of some chains."""
+        self.start = position["z"].mean(0, keepdim=True).contiguous()
+        for name, white in self.unknowns.mean(position).items():
+            self.unknowns.by_name[name].start = white
+
+    def frozen(self) -> dict[str, dict[str, Any]]:
+        """All that a warm-up has chosen, by component, and nothing that the user gave."""
+        return {
+            owner: part.hyperparameters | {name: getattr(part, name) for name in part.learnt_maps}
+            for owner, part in self.components.items()
+        }
+
+    def take_frozen(self, frozen: Mapping[str, Mapping[str, Any]]) -> None:
+        """Load another run's ``frozen``, and keep the activity at which chains start."""
+        with torch.no_grad():
+            activity = self.reparametrization(self.start)
+            for owner, part in self.components.items():
+                part.update(**frozen.get(owner, {}))
+            self.start = self.reparametrization.inverse(activity)

@@ -1,36 +1,48 @@
-"""Priors on the field z: a Gaussian measure, times exp(-λ TV(z)), times a term of their own."""
+"""Priors on the field z: a Gaussian measure, and a list of terms that multiply it."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchpet.errors import InputError, integer
 from torchpet.grid import Grid
-from torchpet.kernels.differences import total_variation, total_variation_gradient
 from torchpet.model.component import Component, pull_back
 from torchpet.model.edges import Edges
 from torchpet.model.gaussian import ExponentialField, Gaussian, MaternField
+from torchpet.model.terms import Term, TotalVariation
 from torchpet.state.settings import AUTO, auto_or_number
 
 Mean = float | str | np.ndarray | Tensor
+Terms = Sequence[Term] | Mapping[str, Term] | None
+
+# First guesses, which the learning starts from. A rough image is smooth and clipped below, so the
+# field varies several times as much as it does.
+_VARIANCE_OVER_START = 6
+_LENGTH_OVER_WIDTH = 0.08
 
 
 class Prior(Component):
-    """p(z) ∝ exp(-forward(z) - λ TV(z)) N(z; ξ, C). A new prior overrides ``forward``.
+    """p(z) ∝ N(z; ξ, C) exp(-λ TV(z) - Σ terms(z) - forward(z)).
 
-    C is a Matérn covariance with ``variance`` (γ) and ``length`` (d, in the scan's unit).
-    ``mean`` (ξ) is a number or an image of z, and ``tv_weight`` is λ. ``auto`` learns a value
-    from the scan in the warm-up. ``self.activity(z)`` is the image u, for a term that needs it.
+    C is a Matérn covariance. ``auto`` learns a value from the scan in the warm-up. A subclass
+    may write a term of its own as ``forward``; the Gaussian is learnt as though that one were
+    absent, whereas ``terms`` are taken into account.
+
+    Args:
+        variance: γ, of z at a pixel.
+        length: d, in the scan's unit.
+        mean: ξ, a number or an image of z.
+        tv_weight: λ.
+        terms: Instances of :class:`Term`, as a list or by name.
     """
 
     _derived = ("gradient",)
     grid: Grid
     gaussian: Gaussian
     activity: Callable[[Tensor], Tensor]
-    edges: Edges  # only where ``learnt`` names it
 
     def __init__(
         self,
@@ -38,13 +50,15 @@ class Prior(Component):
         length: float | str = AUTO,
         mean: Mean = AUTO,
         tv_weight: float | str = 0.0,
+        terms: Terms = None,
     ) -> None:
         super().__init__()
         self._given = {
             "variance": auto_or_number("prior.variance", variance, above=0),
             "length": auto_or_number("prior.length", length, above=0),
-            "tv_weight": auto_or_number("prior.tv_weight", tv_weight, least=0),
         }
+        self.tv_term = TotalVariation(auto_or_number("prior.tv_weight", tv_weight, least=0))
+        self.added_terms = nn.ModuleDict(_by_name(terms))
         self._mean_image = None
         if isinstance(mean, np.ndarray | Tensor) and mean.ndim:
             image = mean.cpu().numpy() if isinstance(mean, Tensor) else mean
@@ -59,13 +73,15 @@ class Prior(Component):
             raise InputError(f"prior.mean must be finite and have the grid's shape, {grid.shape}.")
         self.grid, self.activity, self.gaussian = grid, activity, self._measure(grid)
         guess = {
-            "variance": max(6 * float(start.var(correction=0)), 1.0),
-            "length": 0.08 * max(grid.shape[-2:]) * grid.pixel_size,
+            "variance": max(_VARIANCE_OVER_START * float(start.var(correction=0)), 1.0),
+            "length": _LENGTH_OVER_WIDTH * max(grid.shape[-2:]) * grid.pixel_size,
             "mean": float(start.mean()),
         }
         self.learnt = {name for name, value in self._given.items() if value is None}
         self.hyperparameters = {}
-        self.update(**{k: guess.get(k, 0.0) if v is None else v for k, v in self._given.items()})
+        self.update(**{k: guess[k] if v is None else v for k, v in self._given.items()})
+        for term in self.named_terms().values():
+            term.setup(grid, activity)
 
     def _measure(self, grid: Grid) -> Gaussian:
         return MaternField(grid)
@@ -84,36 +100,51 @@ class Prior(Component):
     def gradient(self, z: Tensor) -> Tensor:
         return pull_back(self, z, None)
 
-    @property
-    def tv_axes(self) -> list[float]:
-        """The factor on each axis's differences that makes TV(z) approximate ∫|∇z|."""
-        return [math.prod(self.grid.spacing) / h for h in self.grid.spacing]
+    def named_terms(self) -> dict[str, Term]:
+        """All that multiplies the Gaussian measure."""
+        own = {} if type(self).forward is Prior.forward else {"own": _Own(self)}
+        return {**own, "tv": self.tv_term, **self._built_in(), **self.added_terms}
 
-    def terms(self, gaussian_only: bool = False) -> list["Term"]:
-        """What multiplies the Gaussian measure; with ``gaussian_only``, its quadratic part."""
-        terms: list[Term] = []
-        if type(self).forward is not Prior.forward and not gaussian_only:
-            terms.append(("own", 1.0, self, self.gradient))
-        if self.hyperparameters["tv_weight"] and not gaussian_only:
-            terms.append(("tv", self.hyperparameters["tv_weight"], self.tv, self.tv_gradient))
-        return terms
-
-    def tv(self, z: Tensor) -> Tensor:
-        return total_variation(z, self.tv_axes)
-
-    def tv_gradient(self, z: Tensor) -> Tensor:
-        return total_variation_gradient(z, self.tv_axes)
+    def _built_in(self) -> dict[str, Term]:
+        return {}
 
 
-#: A name, a weight, an energy and its gradient.
-Term = tuple[str, float, Callable[[Tensor], Tensor], Callable[[Tensor], Tensor]]
+class _Own(Term):
+    """A subclass's ``forward``, as one of its terms."""
+
+    joins_learning = False
+
+    def __init__(self, prior: Prior) -> None:
+        super().__init__()
+        self.prior = prior
+
+    def forward(self, z: Tensor) -> Tensor:
+        return self.prior(z)
+
+    def gradient(self, z: Tensor) -> Tensor:
+        return self.prior.gradient(z)
+
+
+def _by_name(terms: Terms) -> dict[str, Term]:
+    if not isinstance(terms, Mapping):
+        listed = list(terms) if isinstance(terms, Sequence) else [] if terms is None else [terms]
+        terms = {str(place): term for place, term in enumerate(listed)}
+    for name, term in terms.items():
+        if not isinstance(term, Term):
+            raise InputError(f"prior.terms must hold instances of torchpet.Term; got {term!r}.")
+        if "." in str(name):
+            raise InputError(f"The name of a term cannot hold a dot; got {name!r}.")
+    return {f"term {name}": term for name, term in terms.items()}
 
 
 class Matern(Prior):
     """The default: a Matérn field, and a quadratic term that spares the edges it finds.
 
-    ``edge_weight`` is that term's weight; its edges are always learnt. ``auto`` learns the
-    weight too if the variance is learnt and there is no TV term, and is zero otherwise.
+    The other arguments are those of :class:`Prior`.
+
+    Args:
+        edge_weight: That term's weight; its edges are always learnt. ``auto`` learns the weight
+            too if the variance is learnt and there is no TV term, and is zero otherwise.
     """
 
     def __init__(
@@ -123,23 +154,15 @@ class Matern(Prior):
         mean: Mean = AUTO,
         tv_weight: float | str = 0.0,
         edge_weight: float | str = AUTO,
+        terms: Terms = None,
     ) -> None:
-        super().__init__(variance, length, mean, tv_weight)
+        super().__init__(variance, length, mean, tv_weight, terms)
         weight = auto_or_number("prior.edge_weight", edge_weight, least=0)
-        adapts = self._given["variance"] is None and self._given["tv_weight"] == 0
-        self._given["edge_weight"] = 0.0 if weight is None and not adapts else weight
+        adapts = self._given["variance"] is None and tv_weight == 0
+        self.edges = Edges(0.0 if weight is None and not adapts else weight)
 
-    def setup(self, grid: Grid, activity: Callable[[Tensor], Tensor], start: Tensor) -> None:
-        super().setup(grid, activity, start)
-        self.edges = Edges(grid)
-        if self._given["edge_weight"] != 0:
-            self.learnt.add("edges")
-
-    def terms(self, gaussian_only: bool = False) -> list[Term]:
-        terms = super().terms(gaussian_only)
-        if weight := self.hyperparameters["edge_weight"]:
-            terms.append(("edges", weight, self.edges, self.edges.gradient))
-        return terms
+    def _built_in(self) -> dict[str, Term]:
+        return {"edges": self.edges}
 
 
 class TVGaussian(Prior):

@@ -10,6 +10,9 @@ from torchpet.kernels.differences import diffuse
 from torchpet.model.component import Component, pull_back
 from torchpet.state.settings import AUTO, auto_or_number
 
+_FIRST_UNIT = 0.7  # of the typical activity, so that the object straddles the map's bend
+_DEBLURRING_STEPS = 10  # more would mostly sharpen the noise of a first image
+
 
 class Reparametrization(Component):
     """An increasing map from the field z, on which the prior lives, to the activity u."""
@@ -53,7 +56,7 @@ class Softplus(Reparametrization):
     def setup(self, grid: Grid, typical: float) -> None:
         super().setup(grid, typical)
         self.hyperparameters = {
-            "unit": self._unit or 0.7 * typical,
+            "unit": self._unit or _FIRST_UNIT * typical,
             "smoothing": self._smoothing or 0.0,
         }
         given = {"unit": self._unit, "smoothing": self._smoothing}
@@ -66,12 +69,19 @@ class Softplus(Reparametrization):
         return pointwise.softplus_backward(z, self._blur(gradient), self.hyperparameters["unit"])
 
     def inverse(self, image: Tensor) -> Tensor:
-        x = image / self.hyperparameters["unit"]
-        return x + torch.log(-torch.expm1(-x))
+        """The blur is undone by Richardson and Lucy's steps, which keep the image positive."""
+        sharp = image
+        for _ in range(_DEBLURRING_STEPS if self.hyperparameters["smoothing"] else 0):
+            sharp = sharp * self._blur(image / self._blur(sharp))
+        return inverse_softplus(sharp / self.hyperparameters["unit"])
 
     def _blur(self, image: Tensor) -> Tensor:
         width = self.hyperparameters["smoothing"]
         return diffuse(image, [(width / h) ** 2 for h in self.grid.spacing])
+
+
+def inverse_softplus(x: Tensor) -> Tensor:
+    return x + torch.log(-torch.expm1(-x))
 
 
 class Exp(Reparametrization):

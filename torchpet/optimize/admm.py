@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchpet.kernels.chains import normal
 from torchpet.kernels.differences import differences, differences_adjoint
-from torchpet.model.posterior import Target
+from torchpet.model.target import Target
 
 _INNER_STEPS = 8  # of L-BFGS in each z-step
 _PROBES = 16
@@ -48,7 +48,7 @@ def minimise(
     mean squares with no unit. The primal one is of λ |∇z - φ| over the pixels. The dual one is of
     the gradient of Φ + ⟨η, ∇z⟩ over the modes, each divided by the root of its curvature.
     """
-    weight, axes = target.prior.hyperparameters["tv_weight"], target.prior.tv_axes
+    weight, axes = target.prior.tv_term.weight, target.prior.tv_term.axes
     step = _ZStep(target, start, gaussian)
     split = differences(step.z, axes)
     multiplier = torch.zeros_like(split)
@@ -67,6 +67,10 @@ def minimise(
     return Minimum(step.z, split, multiplier, iteration, primal, dual, tolerance)
 
 
+def without_tv(target: Target) -> Target:
+    return target.only(lambda term: term is not target.prior.tv_term)
+
+
 def _shrink(field: Tensor, by: float) -> Tensor:
     """Shorten each pixel's vector, down to zero at most."""
     return field * (1 - by / field.square().sum(0).sqrt()).clamp_min(0)
@@ -80,8 +84,8 @@ class _ZStep:
     """Lowers L in z by a few steps of L-BFGS, on white coordinates scaled by their curvature."""
 
     def __init__(self, target: Target, start: Tensor, gaussian: bool) -> None:
-        self._smooth, self._measure = target.without("tv"), target.gaussian
-        self._axes, self._gaussian = target.prior.tv_axes, float(gaussian)
+        self._smooth, self._measure = without_tv(target), target.gaussian
+        self._axes, self._gaussian = target.prior.tv_term.axes, float(gaussian)
         self._generator = torch.Generator(start.device).manual_seed(0)
         self._white = self._measure.whiten(start).contiguous()
         self.z = self._measure.field(self._white)
@@ -91,11 +95,13 @@ class _ZStep:
         z = self.z.expand(_PROBES, *self.z.shape[1:])
         noise = torch.stack([normal(z.shape[1:], z, self._generator) for _ in self._axes])
         probes = [penalty**0.5 * differences_adjoint(noise, self._axes)]
-        if (model := self._smooth.model) is not None:
-            expected = model.expected(model.reparametrization(self.z))
-            residuals = normal(expected.shape[1:], z, self._generator) / (expected + 0.1).sqrt()
-            back = model.operator.adjoint(model.likelihood.factors * residuals)
-            probes.append(model.reparametrization.backward(z, back))
+        if self._smooth.has_data:
+            posterior = self._smooth.posterior
+            residuals = (
+                own.factors * normal(mean.shape[1:], z, self._generator) / (mean + 0.1).sqrt()
+                for own, mean in posterior.data.expected(posterior.activity(self.z))
+            )
+            probes.append(posterior.pull_back(z, posterior.data.back_project(residuals)))
         curvature = self._by_mode(torch.cat(probes)).square().sum(0) / _PROBES
         self._unit = (curvature + 1).rsqrt() * self._measure.scales.sign()
 

@@ -47,6 +47,12 @@ class ProgressBar(Observer):
         for verdict in (convergence_verdict(summary), fit_verdict(summary)):
             self._console.print(f"{verdict.headline}.", style=_STYLES[verdict.grade], end=" ")
             self._console.print(f"{verdict.evidence} {verdict.advice}".rstrip())
+        for name, figures in summary.get("unknowns", {}).items():
+            if "mean" in figures:
+                low, mean, high = (
+                    figure(figures[k], ".4g") for k in ("hpdi_low", "mean", "hpdi_high")
+                )
+                self._console.print(f"{name} is {mean}, with a 95% interval of {low} to {high}.")
         for note in summary.get("notes", ()):
             self._console.print(f"Note: {note}")
         score = f", PSNR {figure(summary['psnr'], '.2f')} dB" if "psnr" in summary else ""

@@ -1,5 +1,6 @@
 """``report.html``: one self-contained page on a run."""
 
+import math
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -22,6 +23,7 @@ from torchpet.reporting.verdict import convergence_verdict, fit_verdict
 _SIDE = 300  # of an image, in screen pixels
 _MOST_PLANES = 3
 _MOST_CHAINS = 6
+_SHOWN_ELSEWHERE = ("notes", "unknowns", "fingerprint")
 
 
 def write_report(result: Result) -> Path:
@@ -49,7 +51,9 @@ def write_report(result: Result) -> Path:
         diagnostics=_diagnostics(result),
         traces=_traces(result),
         curves=[plot(name, ("", x), ("", y)) for name, (x, y) in result.curves.items()],
-        facts=flatten({key: value for key, value in summary.items() if key != "notes"}),
+        facts=flatten(
+            {key: value for key, value in summary.items() if key not in _SHOWN_ELSEWHERE}
+        ),
         settings=flatten(result.settings),
     )
     path = result.folder / "report.html"
@@ -139,6 +143,8 @@ def _profiles(result: Result) -> list[Plot]:
 
 def _residuals(result: Result) -> list[Picture]:
     scan = result.scan
+    if scan.angles is None:
+        return [_residuals_by_index(result)]
     residuals, side = pooled_residuals(scan.counts, result._expected)
     views, bins = residuals.shape
     across = Axis.around(f"s ({scan.length_unit})", scan.bin_positions, _SIDE, 0.5 / bins)
@@ -150,6 +156,22 @@ def _residuals(result: Result) -> list[Picture]:
     title += ", planes summed" if scan.counts.ndim == 3 else ""
     axes = across, Axis("view", views - 0.5, -0.5, _SIDE)
     return [picture(title, residuals[:, nearest], axes, SIGNED, ("Poisson sd", -4, 4))]
+
+
+def _residuals_by_index(result: Result) -> Picture:
+    """The counts' last two axes, as they are stored; a single axis is folded into rows."""
+    counts, expected = result.scan.counts, result._expected
+    if counts.ndim == 1:
+        width = math.isqrt(len(counts) - 1) + 1
+        counts, expected = (
+            np.pad(x, (0, -len(x) % width), constant_values=np.nan).reshape(-1, width)
+            for x in (counts, expected)
+        )
+    residuals, side = pooled_residuals(counts, expected)
+    rows, columns = residuals.shape
+    axes = Axis("bin", -0.5, columns - 0.5, _SIDE), Axis("row of bins", rows - 0.5, -0.5, _SIDE)
+    title = "Residuals" + (f", in blocks of {side} × {side} bins" if side > 1 else "")
+    return picture(title, residuals, axes, SIGNED, ("Poisson sd", -4, 4))
 
 
 def _diagnostics(result: Result) -> list[Picture]:
@@ -170,6 +192,7 @@ def _traces(result: Result) -> list[Plot]:
     where = ", ".join(f"{name} {index}" for name, index in zip(names, indices, strict=True))
     values = result._stored.pixels(slowest, slowest + 1)[:, :, 0]
     series = [(f"Slowest pixel ({where})", result.scan.activity_unit, values)]
+    series += [(name, name, x) for name, x in result.unknowns.items() if x.ndim == 2]
     if "energy" in result.trace:
         series.append(("Energy", "energy", result.trace["energy"]))
     return [

@@ -50,7 +50,8 @@ class TensorBoard(Observer):
             self._events().scalars(
                 progress.step,
                 _under("sampler", {**sampler, **progress.tuning})
-                | _under("hyperparameters", progress.hyperparameters),
+                | _under("hyperparameters", progress.hyperparameters)
+                | _under("unknowns", progress.unknowns),
             )
 
     def on_check(self, convergence: Convergence) -> None:
@@ -79,6 +80,8 @@ class TensorBoard(Observer):
         diagnostics = {name: summary[name] for name in ("converged", *_DIAGNOSTICS)}
         outcome = {name: summary.get(name) for name in ("p_b", "seconds")}
         self._events().scalars(step, _under("convergence", diagnostics) | _under("result", outcome))
+        for name, figures in summary.get("unknowns", {}).items():
+            self._events().scalars(step, _under(f"result/{name}", figures))
         self._show(step, maps)
 
     def close(self) -> None:

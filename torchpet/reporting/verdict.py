@@ -10,6 +10,9 @@ _MISFIT = 0.01
 _DOUBTFUL_FIT = 0.05
 _OVERFIT = 0.99
 
+_SMALLER_STEPS = (
+    "Against divergences, raise `sampler.target_acceptance` or lower a given `sampler.step_size`."
+)
 UNCONVERGED = "NOT CONVERGED: the run's draws are not reliable yet, so neither are these numbers."
 
 
@@ -31,11 +34,18 @@ def figure(value: float | None, style: str) -> str:
 def convergence_verdict(summary: Mapping[str, Any]) -> Verdict:
     """Whether the draws can be trusted to describe the posterior."""
     ess, rhat = summary["ess_min"], summary["rhat_max"]
+    covered = "pixels and unknowns" if summary.get("unknowns") else "pixels"
     evidence = (
-        f"Over all pixels, the least ESS is {figure(ess and int(ess), ',')} "
+        f"Over all {covered}, the least ESS is {figure(ess and int(ess), ',')} "
         f"(needs {summary['target_ess']:,g}) and the largest R-hat is {figure(rhat, '.3f')} "
         f"(needs {RHAT_LIMIT} or less)."
     )
+    diverged = summary.get("divergences") or 0
+    if diverged:
+        evidence += f" After the warm-up, {diverged:,} of the proposals diverged."
+    if summary["converged"] and diverged:
+        advice = f"The chains may have missed a part of the posterior. {_SMALLER_STEPS}"
+        return Verdict("doubtful", "Converged, but with divergences", evidence, advice)
     if summary["converged"]:
         return Verdict("good", "Converged", evidence)
     remedy = {
@@ -46,7 +56,7 @@ def convergence_verdict(summary: Mapping[str, Any]) -> Verdict:
     advice = f"Do not rely on the maps or intervals yet: {remedy}."
     if ess is not None and (rhat is None or rhat > 1.5):
         advice += " The chains are far apart; if they stay so, raise `engine.warmup` and rerun."
-    return Verdict("bad", "NOT CONVERGED", evidence, advice)
+    return Verdict("bad", "NOT CONVERGED", evidence, advice + f" {_SMALLER_STEPS}" * bool(diverged))
 
 
 def fit_verdict(summary: Mapping[str, Any]) -> Verdict:

@@ -1,8 +1,8 @@
-"""A batch of chains under one sampler, and the stages that a warm-up is made of."""
+"""A batch of chains: their position, the samplers that move its blocks, and the tuners."""
 
 import copy
-from collections.abc import Sequence
-from typing import Any, ClassVar
+from collections.abc import Collection
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,82 +10,137 @@ from torch import Tensor
 from torchpet.errors import InputError
 from torchpet.kernels.chains import normal
 from torchpet.kernels.layout import chains_innermost
-from torchpet.model.posterior import Posterior, Target
+from torchpet.model.posterior import Posterior
+from torchpet.model.target import Target
+from torchpet.model.unknowns import Position
 from torchpet.sampling.sampler import Info, Sampler
-from torchpet.state import Stateful
+from torchpet.sampling.sheared import ShearedHMC
+from torchpet.sampling.tuning import Tuner, tuner_for
+from torchpet.sampling.tuning.shear import fitted_shear, placed
+
+_SCATTER = 0.5  # the starts' sd, over that of the rough image of z
+_LEAST_SCATTER = 0.2  # for an image that is flat
 
 
 class Chains:
-    """A copy of a sampler, its state and its tuner. The first ``warmup`` steps tune."""
+    """A step moves z by a copy of ``sampler``, given the unknowns; then the unknowns, if any.
 
-    def __init__(self, sampler: Sampler, target: Target, warmup: int) -> None:
-        self.sampler = copy.deepcopy(sampler)
+    The first ``warmup`` steps tune. The unknowns' coordinates are fitted again at the steps
+    ``refits``, counted from 0, and the unknowns stay put for the first ``wait`` steps.
+    """
+
+    def __init__(
+        self,
+        sampler: Sampler,
+        target: Target,
+        warmup: int,
+        *,
+        refits: Collection[int] = (),
+        wait: int = 0,
+        paired: bool = False,
+    ) -> None:
+        self.sampler, self.target = copy.deepcopy(sampler), target
         self.sampler.setup(target)
-        self.tuner = self.sampler.tuner(warmup)
+        self.tuner = tuner_for(self.sampler, warmup)
         self.state: Any = None
+        self.whites: Position = {}
+        self.beside, self.beside_tuner = ShearedHMC(target, paired), Tuner(warmup - wait)
+        self._refits, self._wait, self.taken = refits, wait, 0
 
-    def start(self, z: Tensor) -> None:
-        self.move(self.sampler.prepare(chains_innermost(z)))
+    @property
+    def position(self) -> Position:
+        return {"z": self.state.z, **self.whites}
+
+    def start(self, position: Position, after: "Chains | None" = None) -> None:
+        """``after`` are earlier chains, whose tuning of the unknowns goes on here."""
+        if after is not None:
+            self.beside.load_state_dict(after.beside.state_dict())
+        with self.target.unknowns.holding(self.target.unknowns.mean(position)):
+            z = self.sampler.prepare(chains_innermost(position["z"]))
+        self.move({**position, "z": z})
         if not self.state.energy.isfinite().all():
             raise InputError(
                 "The posterior's energy is not finite where the chains start. Check that the "
                 "components give finite values, and that the activity stays positive."
             )
 
-    def move(self, z: Tensor) -> None:
-        """Put the chains at z. Call it too after a change of the target."""
-        self.state = self.sampler.init(chains_innermost(z))
+    def move(self, position: Position) -> None:
+        """Put the chains at a position. Call it too after a change of the target."""
+        self.whites = {name: position[name] for name in self.target.unknowns.by_name}
+        self.target.unknowns.hold(self.whites)
+        self.state = self.sampler.init(chains_innermost(position["z"]))
+
+    def end_tuning(self) -> None:
+        self.tuner.steps = self.beside_tuner.steps = 0
+        self._refits, self._wait = (), 0
 
     def step(self, generator: torch.Generator) -> Info:
+        self.target.unknowns.hold(self.whites)
+        sampler, tuner, tuning = self.sampler, self.tuner, not self.tuner.is_done
         before = self.state
-        self.state, info = self.sampler.step(before, generator)
-        if self.tuner.taken < self.tuner.steps:
-            self.state = self.tuner.update(before, self.state, info)
+        if tuning:
+            before = sampler.adopt(before, tuner.before(sampler, before))
+        self.state, info = sampler.step(before, generator)
+        if tuning:
+            self.state = sampler.adopt(self.state, tuner.after(sampler, before, self.state, info))
+        if self.whites and self.taken >= self._wait:
+            more = self._step_unknowns(generator)
+            info = info._replace(
+                divergences=info.divergences + more.divergences,
+                gradients=info.gradients + more.gradients + 1,
+            )
+        self.taken += 1
+        return info
+
+    def _step_unknowns(self, generator: torch.Generator) -> Info:
+        position, beside = self.position, self.beside
+        if self.taken in self._refits or beside.shear is None:
+            beside.axes = list(fitted_shear(beside, position))
+            position = placed(beside, position)
+        position, info = beside.step(position, generator)
+        if not self.beside_tuner.is_done:
+            beside.step_size = self.beside_tuner.after(beside, None, None, info)["step_size"]
+        self.move(position)
         return info
 
     def state_dict(self) -> dict[str, Any]:
-        state = None if self.state is None else self.state._asdict()
-        return {"sampler": self.sampler.state_dict(), "tuner": self.tuner.state_dict(), "at": state}
+        return {
+            "sampler": self.sampler.state_dict(),
+            "tuner": self.tuner.state_dict(),
+            "at": None if self.state is None else self.state._asdict(),
+            "whites": self.whites,
+            "beside": self.beside.state_dict(),
+            "beside_tuner": self.beside_tuner.state_dict(),
+            "taken": self.taken,
+        }
 
     def load_state_dict(self, stored: dict[str, Any]) -> None:
-        self.sampler.load_state_dict(stored["sampler"])
-        self.tuner.load_state_dict(stored["tuner"])
+        for name in ("sampler", "tuner", "beside", "beside_tuner"):
+            getattr(self, name).load_state_dict(stored[name])
+        self.taken = stored["taken"]
         if stored["at"] is not None:
-            self.state = self.sampler.init(stored["at"]["z"])._replace(**stored["at"])
+            self.move({"z": stored["at"]["z"], **stored["whites"]})
+            self.state = self.state._replace(**stored["at"])
 
 
-class Stage(Stateful):
-    """A part of the warm-up, which the engine advances ``steps`` times.
+def scattered(posterior: Posterior, chains: int, generator: torch.Generator) -> Position:
+    """Starts that lie apart: the posterior's centre, plus a draw of the Gaussian for each chain.
 
-    ``chains`` are the ones whose progress is shown, and whose z the next stage starts from.
-    ``notes`` for the user and ``curves`` are collected when it ends.
-    """
-
-    stateful: ClassVar[tuple[str, ...]] = ("chains", "taken", "notes", "curves")
-
-    def __init__(self, chains: Chains, steps: int) -> None:
-        self.chains, self.steps, self.taken = chains, steps, 0
-        self.notes: list[str] = []
-        self.curves: dict[str, Sequence[Sequence[float]]] = {}
-
-    def begin(self, z: Tensor) -> None:
-        self.chains.start(z)
-
-    def advance(self, generator: torch.Generator) -> Info:
-        """Take step number ``self.taken``."""
-        return self.chains.step(generator)
-
-
-def scattered(posterior: Posterior, chains: int, generator: torch.Generator) -> Tensor:
-    """Starts that lie apart: the rough image of z, plus a draw of the Gaussian for each chain.
-
-    The draw's largest modes are cut down until it varies half as much as that image does.
+    The draw's largest modes are cut down until it varies half as much as the centre does.
     """
     gaussian, start = posterior.prior.gaussian, posterior.start
-    wanted = max(float(start.std(correction=0)) / 2, 0.2) ** 2 * start.numel()
+    wanted = max(_SCATTER * float(start.std(correction=0)), _LEAST_SCATTER) ** 2 * start.numel()
     cap = float(gaussian.scales.max())
     while float(gaussian.scales.clamp_max(cap).square().sum()) > wanted:
         cap *= 0.8
     centre = gaussian.whiten(start).expand(chains, *gaussian.scales.shape)
     noise = normal(gaussian.scales.shape, centre, generator)
-    return gaussian.field(centre + noise * (cap / gaussian.scales).clamp_max(1))
+    z = gaussian.field(centre + noise * (cap / gaussian.scales).clamp_max(1))
+    return {**picked(posterior.centre, chains), "z": z}
+
+
+def picked(position: Position, chains: int) -> Position:
+    """The first so many chains of a position, going round again if it has fewer."""
+    z: Tensor = position["z"]
+    chosen = torch.arange(chains, device=z.device) % len(z)
+    return {name: values[chosen] for name, values in position.items()}

@@ -9,7 +9,12 @@ from torchpet.kernels.lanes import WIDTH
 from torchpet.kernels.layout import chains_innermost
 from torchpet.state import Stateful
 
-_RANK, _ITERATIONS = 32, 4
+_RANK = 32  # two batches of lanes; each direction adds to the cost of every step
+_ITERATIONS = 4  # of the subspace, which need only be near the stiff directions
+_PIXELS_PER_DIRECTION = 8  # at least, so that a tiny image keeps a bulk to be compared with
+_NUDGE = 0.05  # the largest change of z in a difference: above rounding, and still near linear
+_DEPENDENT = 1e-4  # a direction this short, against the longest, repeats the others
+_BELOW_THE_REST = 0.7  # the stiff ones end this far below the softest that were found reliably
 _SOFT = 4.0  # an eigenvalue that is no obstacle, for the bulk lies near 1
 
 LinearMap = Callable[[Tensor], Tensor]
@@ -41,38 +46,40 @@ class Deflation(Stateful):
         amounts = shares[:, None] * (duals @ y.flatten(1).T)
         return x.flatten(1).T.addmm_(self.directions.T, amounts, alpha=-1).T.reshape(x.shape)
 
-    def learn(self, inverse_mass: LinearMap, misfit_gradient: LinearMap, z: Tensor) -> None:
-        """Subspace iteration, with H taken by differences of the gradient at the image z."""
-        rank = min(_RANK, z.numel() // 8)
-        if rank < 2:
-            return
-        here = misfit_gradient(z[None])
 
-        def hessian(directions: Tensor) -> Tensor:
-            size = 0.05 / directions.abs().amax(tuple(range(1, z.ndim + 1)), keepdim=True)
-            return (misfit_gradient(z + size * directions) - here) / size
+def stiff_directions(inverse_mass: LinearMap, misfit_gradient: LinearMap, z: Tensor) -> Deflation:
+    """Subspace iteration, with H taken by differences of the gradient at the image z."""
+    found, rank = Deflation(), min(_RANK, z.numel() // _PIXELS_PER_DIRECTION)
+    if rank < 2:
+        return found
+    here = misfit_gradient(z[None])
 
-        def each(function: LinearMap, rows: Tensor) -> Tensor:
-            batches = rows.to(z).reshape(-1, *z.shape).split(WIDTH)
-            return torch.cat([function(chains_innermost(b)).flatten(1) for b in batches]).double()
+    def hessian(directions: Tensor) -> Tensor:
+        size = _NUDGE / directions.abs().amax(tuple(range(1, z.ndim + 1)), keepdim=True)
+        return (misfit_gradient(z + size * directions) - here) / size
 
-        start = torch.randn(rank, z.numel(), generator=torch.Generator().manual_seed(0))
-        pushed = start.to(z).double()
-        for _ in range(_ITERATIONS):
-            momenta = pushed / pushed.norm(dim=1, keepdim=True)
-            directions = each(inverse_mass, momenta)
-            pushed = each(hessian, directions)
-            if not (pushed.isfinite().all() and pushed.any(dim=1).all()):
-                return
-            sizes, axes = torch.linalg.eigh(_symmetric(momenta @ directions.T))
-            basis = (axes / sizes.sqrt())[:, sizes > 1e-4 * sizes[-1]]
-            values, axes = torch.linalg.eigh(_symmetric(basis.T @ directions @ pushed.T @ basis))
-            change = (basis @ axes).T
-            pushed = change @ pushed
-        level = max(0.7 * float(values[len(values) // 8]), _SOFT)
-        stiff = values > level
-        self.momenta, self.directions = ((change[stiff] @ x).to(z) for x in (momenta, directions))
-        self.kept = (level / values[stiff]).to(z)
+    def each(function: LinearMap, rows: Tensor) -> Tensor:
+        batches = rows.to(z).reshape(-1, *z.shape).split(WIDTH)
+        return torch.cat([function(chains_innermost(b)).flatten(1) for b in batches]).double()
+
+    start = torch.randn(rank, z.numel(), generator=torch.Generator().manual_seed(0))
+    pushed = start.to(z).double()
+    for _ in range(_ITERATIONS):
+        momenta = pushed / pushed.norm(dim=1, keepdim=True)
+        directions = each(inverse_mass, momenta)
+        pushed = each(hessian, directions)
+        if not (pushed.isfinite().all() and pushed.any(dim=1).all()):
+            return found
+        sizes, axes = torch.linalg.eigh(_symmetric(momenta @ directions.T))
+        basis = (axes / sizes.sqrt())[:, sizes > _DEPENDENT * sizes[-1]]
+        values, axes = torch.linalg.eigh(_symmetric(basis.T @ directions @ pushed.T @ basis))
+        change = (basis @ axes).T
+        pushed = change @ pushed
+    level = max(_BELOW_THE_REST * float(values[len(values) // 8]), _SOFT)
+    stiff = values > level
+    found.momenta, found.directions = ((change[stiff] @ x).to(z) for x in (momenta, directions))
+    found.kept = (level / values[stiff]).to(z)
+    return found
 
 
 def _symmetric(matrix: Tensor) -> Tensor:

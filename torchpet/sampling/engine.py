@@ -3,9 +3,11 @@
 import math
 
 from torchpet.errors import InputError, integer, number
-from torchpet.state.settings import AUTO, Configurable
+from torchpet.state.settings import AUTO, Configurable, set_later
 
 _LARGEST_FILE = 2**31  # bytes of draws, where a fixed length leaves the thinning to the engine
+_LEAST_CAPACITY = 256  # draws of each chain, so that halving leaves enough for the diagnostics
+_DRAWS_PER_ESS = 10  # more kept draws than this for each effective one only repeat each other
 FEWEST_DRAWS = 4  # that the diagnostics can work with
 
 
@@ -19,6 +21,7 @@ class Engine(Configurable):
     ``warmup`` is the number of steps in which the sampler tunes itself. ``draws``, for each
     chain, fixes the length instead. ``thin`` is the number of steps from one kept draw to the
     next. Left to ``auto`` it starts at one, and the engine doubles it to bound the file's size.
+    A given one stays as it is.
     """
 
     def __init__(
@@ -42,16 +45,23 @@ class Engine(Configurable):
         """The number of steps after the warm-up, if it is fixed."""
         return None if self.draws is None else self.draws * (self.thin or 1)
 
-    def capacity(self, draw_bytes: int) -> int:
+    def capacity(self, draw_bytes: int) -> float:
         """The most draws of each chain that are kept before every other one is dropped."""
+        if self.thin:
+            return math.inf
         if self.draws is None:
-            return max(256, math.ceil(10 * self.target_ess / self.chains))
-        return self.draws if self.thin else min(self.draws, max(256, _LARGEST_FILE // draw_bytes))
+            return max(_LEAST_CAPACITY, math.ceil(_DRAWS_PER_ESS * self.target_ess / self.chains))
+        return min(self.draws, largest_capacity(draw_bytes))
 
     def lengthened(self, **changes: float | None) -> "Engine":
-        """The same with a new ``draws``, ``target_ess`` or ``max_seconds``; None keeps one."""
+        """The same with a new ``draws``, ``target_ess``, ``max_seconds`` or ``thin``."""
         changes = {name: value for name, value in changes.items() if value is not None}
         if {"draws", "target_ess"} <= changes.keys():
             raise InputError("Give engine.draws or engine.target_ess, not both.")
         released = {"draws": None} if "target_ess" in changes else {}
-        return Engine(**{**self.settings, **released, **changes})
+        later = {name: x for name, x in set_later(self).items() if name in self.settings}
+        return Engine(**{**self.settings, **later, **released, **changes})
+
+
+def largest_capacity(draw_bytes: int) -> int:
+    return max(_LEAST_CAPACITY, _LARGEST_FILE // draw_bytes)

@@ -7,16 +7,24 @@ import torch
 from torch import Tensor
 
 from torchpet.kernels.chains import inner
-from torchpet.model.posterior import Target
-from torchpet.sampling.hmc_tuning import HMCTuner
+from torchpet.model.target import Target
 from torchpet.sampling.preconditioner import Multilevel
 from torchpet.sampling.sampler import Info, Sampler, metropolis
 from torchpet.state.settings import AUTO, auto_or_number
 
-_MOST_STEPS = 256
+_MOST_STEPS = 256  # bounds the cost of a path while the step size is still far too small
+_DIVERGENT = 1000.0  # an error in the energy that counts as a divergence: Stan's max_deltaH
+_FIRST_PATH = 1.5  # a quarter turn of a mode that the preconditioner fits
+_STEP_JITTER = 0.3  # the step is up to this share shorter, which frees a stuck chain
+_PATH_RANGE = (0.25, 1.75)  # times the mean length, at random: a fixed length resonates
 # Steps come in pairs: kick b, drift, kick 1 - 2b, drift, kick b. Leapfrog has b = 1/4, and this
 # b has a far smaller energy error for the same number of gradients.
 _OUTER_KICK = 0.21
+
+
+def divergences(log_ratio: Tensor) -> int:
+    """How many paths have left the level set of their energy."""
+    return len(log_ratio) - int((log_ratio.isfinite() & (log_ratio > -_DIVERGENT)).sum())
 
 
 class HMCState(NamedTuple):
@@ -35,6 +43,7 @@ class HMC(Sampler):
     stateful = ("path_length", "preconditioner")
     warmup = 44
     first_step_size = 0.1
+    needs_settling = True
 
     def __init__(
         self,
@@ -44,7 +53,7 @@ class HMC(Sampler):
     ) -> None:
         super().__init__(step_size, target_acceptance)
         given = auto_or_number("sampler.path_length", path_length, above=0)
-        self.path_length = given or 1.5
+        self.path_length = given or _FIRST_PATH
         self.tunes_path_length = given is None
 
     def setup(self, target: Target) -> None:
@@ -52,21 +61,21 @@ class HMC(Sampler):
         self.preconditioner = Multilevel(target.gaussian)
 
     def prepare(self, z: Tensor) -> Tensor:
-        self.preconditioner.learn(self.target.gradient(z), rate=1.0)
+        self.preconditioner = self.preconditioner.learnt(self.target.gradient(z), rate=1.0)
         return z
 
     def init(self, z: Tensor) -> HMCState:
         return HMCState(z, *self.target.energy_and_gradient(z))
 
     def step(self, state: HMCState, generator: torch.Generator) -> tuple[HMCState, Info]:
-        # A random length avoids resonance, and a shorter step now and then frees a stuck chain.
         long, short = torch.rand(2, generator=generator, device=state.z.device).tolist()
-        step_size = self.step_size * (1 - 0.3 * short)
-        path_length = self.path_length * (0.25 + 1.5 * long)
+        step_size = self.step_size * (1 - _STEP_JITTER * short)
+        path_length = self.path_length * (_PATH_RANGE[0] + (_PATH_RANGE[1] - _PATH_RANGE[0]) * long)
         steps = min(2 * math.ceil(path_length / step_size / 2), _MOST_STEPS)
         velocity = self.preconditioner.draw(state.z, generator)
         proposal, log_ratio = self.follow(state, velocity, step_size, steps)
-        return metropolis(state, proposal, log_ratio, generator, steps)
+        moved, info = metropolis(state, proposal, log_ratio, generator, steps)
+        return moved, info._replace(divergences=divergences(log_ratio))
 
     def follow(
         self, state: HMCState, velocity: Tensor, step_size: float, steps: int
@@ -86,6 +95,3 @@ class HMC(Sampler):
     @property
     def tuning(self) -> dict[str, float]:
         return {**super().tuning, "path_length": self.path_length}
-
-    def tuner(self, steps: int) -> HMCTuner:
-        return HMCTuner(self, steps)

@@ -5,16 +5,19 @@ import math
 import numpy as np
 
 from torchpet.analysis.diagnostics import diagnose
-from torchpet.analysis.maps import RHAT_LIMIT, summarize
+from torchpet.analysis.maps import RHAT_LIMIT, extremes, summarize
 from torchpet.sampling.store import DrawStore
 from torchpet.state import Stateful
 
-_WATCHED = 768
-_WATCHED_VALUES = 2**22
+_WATCHED = 768  # pixels: a glance then costs about as much as a step
+_WATCHED_VALUES = 2**22  # and fewer once the chains are long
 
 
 class Monitor(Stateful):
-    """Watches an even spread of pixels, and the worst ones of the last look at them all."""
+    """Watches an even spread of pixels, and the worst ones of the last look at them all.
+
+    The values beside the image are always watched.
+    """
 
     stateful = ("worst",)
 
@@ -31,7 +34,8 @@ class Monitor(Stateful):
         even = (np.arange(count) * 0.6180339887 % 1 * pixels).astype(int)
         even = np.arange(pixels) if count == pixels else even
         ess, rhat = diagnose(self._store.chosen_pixels(np.array([*even, *self.worst[:count]])))
-        return float(ess.min()), float(np.median(ess[:count])), float(rhat.max())
+        least, largest = extremes(ess, rhat, self._store.others())
+        return least, float(np.median(ess[:count])), largest
 
     def look(self, target_ess: float) -> dict[str, np.ndarray]:
         """The maps of all pixels."""

@@ -1,7 +1,7 @@
 """What the engine tells those who watch a run."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ class Progress:
     energy: float
     tuning: Mapping[str, float]  # the sampler's settings: step_size, ...
     hyperparameters: Mapping[str, float]  # by config key
+    unknowns: Mapping[str, float] = field(default_factory=dict)  # the single ones' means
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """The primal-dual preconditioned Crank-Nicolson sampler of Zhou et al."""
 
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 from torch import Tensor
@@ -10,11 +11,9 @@ from torchpet.kernels.chains import inner, weighted
 from torchpet.kernels.differences import differences_adjoint, screened_laplacian
 from torchpet.kernels.layout import chains_innermost
 from torchpet.model.gaussian import leading
-from torchpet.model.posterior import Target
-from torchpet.optimize.admm import minimise
+from torchpet.model.target import Target
+from torchpet.optimize.admm import minimise, without_tv
 from torchpet.sampling.pcnl import PCNL
-from torchpet.sampling.sampler import Info
-from torchpet.sampling.tuning import Tuner
 from torchpet.state.settings import AUTO, auto_or_number
 
 _TOLERANCE = 3e-3  # of ADMM: any φ* and η* keep the chain exact
@@ -43,7 +42,8 @@ class PDPCN(PCNL):
 
     def setup(self, target: Target) -> None:
         super().setup(target)
-        self._smooth, scales = target.without("tv"), target.gaussian.scales
+        self._tv = target.prior.tv_term
+        self._smooth, scales = without_tv(target), target.gaussian.scales
         if (self.modes or 0) > (most := int(scales.count_nonzero())):
             raise InputError(
                 f"sampler.modes is {self.modes}, but the prior has only {most}. "
@@ -54,36 +54,31 @@ class PDPCN(PCNL):
 
     def prepare(self, z: Tensor) -> Tensor:
         # With no TV term Φ alone may have no minimum, so z* is the posterior's mode.
-        centre, prior = z.mean(0, keepdim=True), self.target.prior
-        mode = not prior.hyperparameters["tv_weight"]
-        found = minimise(self.target, centre, gaussian=mode, tolerance=_TOLERANCE)
+        centre = z.mean(0, keepdim=True)
+        found = minimise(self.target, centre, gaussian=not self._tv.is_active, tolerance=_TOLERANCE)
         if not found.converged:
             self.notes = (f"{found.complaint} PD-pCN is still exact, but may mix more slowly.",)
             warnings.warn(self.notes[0], InputWarning, stacklevel=2)
-        self.pull = differences_adjoint(found.multiplier, prior.tv_axes)[0].contiguous()
-        self.anchor = differences_adjoint(found.split, prior.tv_axes)[0].contiguous()
+        self.pull = differences_adjoint(found.multiplier, self._tv.axes)[0].contiguous()
+        self.anchor = differences_adjoint(found.split, self._tv.axes)[0].contiguous()
         return chains_innermost(found.z + (z - centre))
 
     def penalty_moments(self, z: Tensor) -> tuple[float, float]:
         """Their ratio is the ρ that brings g closest to the gradient of Ψ, in the C-norm."""
-        prior = self.target.prior
-        wanted = self._by_mode(
-            prior.hyperparameters["tv_weight"] * prior.tv_gradient(z) - self.pull
-        )
+        wanted = self._by_mode(self._tv.gradient(z) - self.pull)
         strain = self._by_mode(self._strain(z))
         return float(inner(wanted, strain).mean()), float(inner(strain, strain).mean())
 
     def _potential_and_drift(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        prior = self.target.prior
         potential, gradient = self._smooth.potential_and_gradient(z)
-        if weight := prior.hyperparameters["tv_weight"]:
-            potential = potential.add(prior.tv(z), alpha=weight)
+        if self._tv.is_active:
+            potential = potential + self._tv(z)
             gradient = gradient.add(self._strain(z), alpha=self.penalty).add_(self.pull)
         return potential, self._by_mode(gradient)
 
     def _strain(self, z: Tensor) -> Tensor:
         """∇ᵀ(∇z - φ*)."""
-        axes = self.target.prior.tv_axes
+        axes = self._tv.axes
         laplacian = screened_laplacian(z, [(c / axes[-1]) ** 2 for c in axes]).sub_(z)
         return laplacian.mul_(axes[-1] ** 2).sub_(self.anchor)
 
@@ -101,25 +96,6 @@ class PDPCN(PCNL):
     def tuning(self) -> dict[str, float]:
         return {**super().tuning, "penalty": self.penalty}
 
-    def tuner(self, steps: int) -> Tuner:
-        return PenaltyTuner(self, steps) if self.tunes_penalty else Tuner(self, steps)
-
-
-class PenaltyTuner(Tuner):
-    """Fits ρ by least squares to the recent draws, until the step size starts to be averaged."""
-
-    stateful = ("moments",)
-    every = 20
-
-    def __init__(self, sampler: PDPCN, steps: int) -> None:
-        super().__init__(sampler, steps)
-        self.moments = [0.0, 0.0]
-
-    def update(self, before: Any, after: Any, info: Info) -> Any:
-        if self.taken % self.every == 0 and self.taken < 0.7 * self.steps:
-            new = self.sampler.penalty_moments(after.z)
-            self.moments = [0.9 * old + x for old, x in zip(self.moments, new, strict=True)]
-            if self.moments[1] > 0:
-                self.sampler.penalty = max(self.moments[0] / self.moments[1], 0.0)
-                after = self.sampler.init(after.z)
-        return super().update(before, after, info)
+    def adopt(self, state: Any, parameters: Mapping[str, Any]) -> Any:
+        super().adopt(state, parameters)
+        return self.init(state.z) if "penalty" in parameters else state

@@ -1,4 +1,4 @@
-"""The loop of a run: the warm-up's stages, then draws until there are enough."""
+"""The loop of a run: the warm-up, then draws until there are enough."""
 
 import math
 import time
@@ -7,72 +7,66 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import torch
 
-from torchpet.analysis.maps import converged
+from torchpet.analysis.maps import converged, extremes
 from torchpet.model.posterior import Posterior
-from torchpet.sampling.chains import Chains, Stage, scattered
+from torchpet.model.target import Target
+from torchpet.sampling.chains import Chains
 from torchpet.sampling.engine import FEWEST_DRAWS, Engine
 from torchpet.sampling.monitor import Monitor, shortfall
 from torchpet.sampling.observer import Convergence, Observer, Progress
 from torchpet.sampling.sampler import Info, Sampler
 from torchpet.sampling.store import DrawStore
+from torchpet.sampling.warm_up import Stage, WarmUp
 from torchpet.state import Stateful
 
 _SECONDS_BETWEEN_CHECKPOINTS = 3.0
+_WORK_PER_CHECKPOINT = 20  # a slow checkpoint is taken more rarely, so that it costs a twentieth
 _SECONDS_BETWEEN_REPORTS = 0.05
-#: Hyperparameters are learnt by chains of their own, so that runs which differ in their seed or
-#: their number of chains still sample one posterior, and can be merged.
-LEARNING_CHAINS, _LEARNING_SEED = 16, 1903_02075
+_USUAL_CHAINS = 16  # that a sampler's ``warmup`` is meant for; fewer tell the tuner less
+_FIRST_CHECK = 16  # draws at least, since R-hat means little with fewer
+_UNWATCHED = 1.25  # the worst pixel of all is likely to be this much worse than an even spread's
+_AFTER_A_MISS = 1.1  # a full look is dear, so aim beyond what the last one asked for
+_GROWTH = (1.05, 1.5)  # of a run from one check to the next, at least and at most
+_SHOWN_DRAWS = 200
 
 
 class Run(Stateful):
     """All that a run has come to. Its draws depend on the clock only through ``max_seconds``.
 
-    ``learning`` are the stages that choose hyperparameters, before the sampler's own warm-up.
+    ``stages`` come before the sampler's own tuning.
     """
 
     stateful = (
-        *("posterior", "store", "monitor", "stage_index", "stage", "step", "warm", "thin"),
-        *("next_check", "acceptance", "divergences", "gradients", "seconds", "notes", "curves"),
-        *("random", "stopped_by"),
+        *("posterior", "store", "monitor", "warm_up", "step", "warm", "thin", "room"),
+        *("next_check", "acceptance", "divergences", "gradients", "seconds", "stopped_by"),
     )
 
     def __init__(
         self,
         posterior: Posterior,
-        learning: Sequence[Stage],
+        stages: Sequence[Stage],
         sampler: Sampler,
         engine: Engine,
         store: DrawStore,
         seed: int,
     ) -> None:
-        self.posterior, self.engine, self.store, self._seed = posterior, engine, store, seed
-        # Few chains tell the tuner less in each step.
-        usual = round(sampler.warmup * math.sqrt(max(1, 16 / engine.chains)))
-        warmup = usual if engine.warmup is None else engine.warmup
-        self._stages = [*learning, Stage(Chains(sampler, posterior.target(), warmup), warmup)]
-        self._generator = torch.Generator(posterior.start.device)
-        self.monitor = Monitor(store)
-        self.stage_index, self.step = -1, 0
+        self.posterior, self.engine, self.store = posterior, engine, store
+        usual = round(sampler.warmup * math.sqrt(max(1, _USUAL_CHAINS / engine.chains)))
+        steps = usual if engine.warmup is None else engine.warmup
+        tuning = Stage(Chains(sampler, Target(posterior), steps), steps, engine.chains)
+        self.warm_up, self.monitor = WarmUp(posterior, [*stages, tuning], seed), Monitor(store)
+        self.step = 0
         self.warm: int | None = None  # the step at which the warm-up ended
         self.thin = engine.thin or 1
+        self.room = 0  # draws that are kept, whatever the engine's capacity
         self.next_check = 0
         self.acceptance, self.divergences = 0.0, 0  # summed over the steps after the warm-up
         self.gradients, self.seconds = 0, 0.0
-        self.notes: list[str] = []
-        self.curves: dict[str, Sequence[Sequence[float]]] = {}
         self.stopped_by: str | None = None
 
     @property
     def stage(self) -> Stage:
-        return self._stages[self.stage_index]
-
-    @property
-    def random(self) -> torch.Tensor:
-        return self._generator.get_state()
-
-    @random.setter
-    def random(self, state: torch.Tensor) -> None:
-        self._generator.set_state(state.cpu())
+        return self.warm_up.stage
 
     @property
     def sampled(self) -> int:
@@ -99,48 +93,22 @@ class Run(Stateful):
         return maps
 
     def _warm_up(self) -> None:
-        if self.stage_index < 0:
-            self._enter(0)
-        while not self._out_of_time():
-            if self.stage.taken < self.stage.steps:
-                info = self.stage.advance(self._generator)
-                self.stage.taken += 1
+        self.warm_up.on_curve = self._observer.on_curve
+        while not self.warm_up.is_done and not self._out_of_time():
+            if (info := self.warm_up.step()) is not None:
                 self._after_step(info)
-            elif self.stage is self._stages[-1]:
-                break
-            else:
-                self._enter(self.stage_index + 1)
-        else:
+        if not self.warm_up.is_done:
             self._checkpoint()
             self._save = lambda: None  # a resumed run goes on from here, and ends its warm-up
-            self.notes.append("The time ran out in the warm-up, which was cut short.")
-            if self.stage is not self._stages[-1]:
-                self._enter(len(self._stages) - 1)
-            self.stage.chains.tuner.steps = self.stage.chains.tuner.taken = 10**9
+            self.warm_up.notes.append("The time ran out in the warm-up, which was cut short.")
+            self.warm_up.cut_short()
         self.warm = self.step
-        first = max(16, self.engine.target_ess / self.engine.chains)
+        first = max(_FIRST_CHECK, self.engine.target_ess / self.engine.chains)
         self.next_check = math.ceil(first) * self.thin
 
-    def _enter(self, index: int) -> None:
-        last = index == len(self._stages) - 1
-        chains = self.engine.chains if last else LEARNING_CHAINS
-        if last or self.stage_index < 0:
-            self._generator.manual_seed(self._seed if last else _LEARNING_SEED)
-        if self.stage_index < 0:
-            z = scattered(self.posterior, chains, self._generator)
-        else:
-            z = self.stage.chains.state.z
-            z = z[torch.arange(chains, device=z.device) % len(z)]
-            self.notes += self.stage.notes
-            self.curves.update(self.stage.curves)
-            for name, (x, y) in self.stage.curves.items():
-                self._observer.on_curve(name, x, y)
-        self.stage_index = index
-        self.stage.begin(z)
-        self.notes += self.stage.chains.sampler.notes
-
     def _sample(self) -> dict[str, np.ndarray]:
-        capacity, target = self.engine.capacity(self.store.slot_bytes), self.engine.target_ess
+        capacity = max(self.engine.capacity(self.store.slot_bytes), self.room)
+        chains = self.stage.chains
         while self.sampled < (self.engine.steps or math.inf):
             if self.sampled >= self.next_check and (maps := self._check()) is not None:
                 self.stopped_by = "target_ess"
@@ -151,29 +119,28 @@ class Run(Stateful):
                 self.store.halve()
                 self.thin *= 2
                 self._checkpoint()  # before a freed slot is written again
-            info = self.stage.chains.step(self._generator)
+            info = chains.step(self.warm_up.generator)
             self.acceptance += float(info.acceptance.mean())
             self.divergences += info.divergences
             if (self.sampled + 1) % self.thin == 0:
-                state = self.stage.chains.state
-                traced = torch.stack([state.energy, info.acceptance]).cpu().numpy()
-                self.store.append(self.posterior.reparametrization(state.z).cpu().numpy(), traced)
+                traced = {"energy": chains.state.energy, "acceptance": info.acceptance}
+                draw = self.posterior.reported(chains.state.z) | traced
+                self.store.append({name: x.cpu().numpy() for name, x in draw.items()})
             self._after_step(info)
         self.stopped_by = "draws" if self.engine.steps else "max_seconds"
-        return self.monitor.look(target)
+        return self.monitor.look(self.engine.target_ess)
 
     def _check(self) -> dict[str, np.ndarray] | None:
         """Report the diagnostics and plan the next check. Returns the maps if they will do."""
         target, fixed = self.engine.target_ess, self.engine.steps
         least, median, rhat = self.monitor.glance()
-        # The worst pixel of all is likely to be worse than the worst of an even spread.
-        margin = 1.0 if self.monitor.worst else 1.25
+        margin = 1.0 if self.monitor.worst else _UNWATCHED
         need, maps = margin * float(shortfall(least, rhat, target)), None
         if need <= 1 and not fixed:
             maps = self.monitor.look(target)
-            least, median = float(maps["ess"].min()), float(np.median(maps["ess"]))
-            rhat = float(maps["rhat"].max())
-            need = 1.1 * float(shortfall(least, rhat, target))
+            least, rhat = extremes(maps["ess"], maps["rhat"], self.store.others())
+            median = float(np.median(maps["ess"]))
+            need = _AFTER_A_MISS * float(shortfall(least, rhat, target))
         since, first = self._sampling_since
         pace = (time.monotonic() - since) / max(1, self.sampled - first)
         left = fixed - self.sampled if fixed else self.sampled * max(0, need - 1)
@@ -184,11 +151,12 @@ class Run(Stateful):
         )
         if maps is not None and converged(least, rhat, target):
             return maps
-        self.next_check = math.ceil(self.sampled * (1.5 if fixed else min(max(need, 1.05), 1.5)))
+        growth = _GROWTH[1] if fixed else min(max(need, _GROWTH[0]), _GROWTH[1])
+        self.next_check = math.ceil(self.sampled * growth)
         return None
 
     def _some_draws(self) -> np.ndarray:
-        return np.concatenate([self.store.images(draw) for draw in self.store.spread_out(200)])
+        return np.concatenate(list(map(self.store.images, self.store.spread_out(_SHOWN_DRAWS))))
 
     def _after_step(self, info: Info) -> None:
         self.step += 1
@@ -197,7 +165,7 @@ class Run(Stateful):
         if now >= self._next_report:
             self._next_report = now + _SECONDS_BETWEEN_REPORTS
             chains, fixed = self.stage.chains, self.engine.steps
-            warmup = sum(stage.steps for stage in self._stages) if self.warm is None else self.warm
+            warmup = self.warm or sum(stage.steps for stage in self.warm_up.stages)
             self._observer.on_step(
                 Progress(
                     step=self.step,
@@ -208,17 +176,24 @@ class Run(Stateful):
                     energy=float(chains.state.energy.mean()),
                     tuning=chains.sampler.tuning,
                     hyperparameters=self.posterior.hyperparameters,
+                    unknowns=self._single_unknowns(),
                 )
             )
         if now >= self._next_save:
             self._checkpoint()
+
+    def _single_unknowns(self) -> dict[str, float]:
+        unknowns = self.posterior.unknowns.by_name
+        return {name: float(u.value.mean()) for name, u in unknowns.items() if not u.shape}
 
     def _checkpoint(self) -> None:
         start = time.monotonic()
         self.clock()
         self._save()
         end = time.monotonic()
-        self._next_save = end + max(_SECONDS_BETWEEN_CHECKPOINTS, 20 * (end - start))
+        self._next_save = end + max(
+            _SECONDS_BETWEEN_CHECKPOINTS, _WORK_PER_CHECKPOINT * (end - start)
+        )
 
     def clock(self) -> float:
         """The seconds that the run has taken, over all its sittings."""

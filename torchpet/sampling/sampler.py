@@ -1,5 +1,6 @@
 """What a sampler is: a map from (state, generator) to (state, info)."""
 
+from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import torch
@@ -7,7 +8,7 @@ from torch import Tensor
 
 from torchpet.errors import number
 from torchpet.kernels.chains import choose
-from torchpet.model.posterior import Target
+from torchpet.model.target import Target
 from torchpet.state import Stateful
 from torchpet.state.settings import AUTO, Configurable, auto_or_number
 
@@ -18,7 +19,7 @@ class Info(NamedTuple):
     """What happened in one step."""
 
     acceptance: Tensor  # each chain's probability of accepting
-    divergences: int = 0  # proposals whose energy was not finite
+    divergences: int = 0  # proposals whose energy was not finite, or far off
     gradients: int = 0  # evaluated for each chain
 
 
@@ -35,6 +36,8 @@ class Sampler(Configurable, Stateful):
     warmup: ClassVar[int] = 5000
     first_step_size: ClassVar[float] = 0.01
     largest_step_size: ClassVar[float] = 1e6
+    #: Whether its chains must first be brought down into the posterior, as its warm-up is short.
+    needs_settling: ClassVar[bool] = False
     #: What ``prepare`` has to tell the user; the run's summary gets it.
     notes: tuple[str, ...] = ()
     target: Target
@@ -60,6 +63,7 @@ class Sampler(Configurable, Stateful):
         raise NotImplementedError
 
     def step(self, state: Any, generator: torch.Generator) -> tuple[Any, Info]:
+        """One transition of every chain. Draw all random numbers from ``generator``."""
         raise NotImplementedError
 
     @property
@@ -67,11 +71,11 @@ class Sampler(Configurable, Stateful):
         """The settings in force, to be logged."""
         return {"step_size": self.step_size}
 
-    def tuner(self, steps: int) -> Any:
-        """What adjusts this sampler in a warm-up of ``steps`` steps."""
-        from torchpet.sampling.tuning import Tuner
-
-        return Tuner(self, steps)
+    def adopt(self, state: Any, parameters: Mapping[str, Any]) -> Any:
+        """Take new values of attributes from the tuning. Returns the state to go on from."""
+        for name, value in parameters.items():
+            setattr(self, name, value)
+        return state
 
 
 def metropolis(

@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -12,18 +13,26 @@ TRACED = ("energy", "acceptance")
 
 
 class DrawStore(Stateful):
-    """A file of slots, each one draw of all chains: float32 ``(pixel + traced value, chain)``.
+    """A file of slots, each one draw of all chains: float32 ``(value, chain)``.
 
+    The values are the pixels, the traced ones, and then the ``others``, given by name and shape.
     ``slots`` lists the kept ones in order. Thinning only shortens that list, so the file stays
     valid for an earlier list until a freed slot is written again.
     """
 
     stateful = ("slots", "free")
 
-    def __init__(self, path: Path, chains: int, image_shape: tuple[int, ...]) -> None:
-        self._chains, self._image_shape = chains, image_shape
+    def __init__(
+        self,
+        path: Path,
+        chains: int,
+        image_shape: tuple[int, ...],
+        others: Mapping[str, tuple[int, ...]] | None = None,
+    ) -> None:
+        self._chains, self._image_shape, self._others = chains, image_shape, dict(others or {})
         self._pixels = math.prod(image_shape)
-        self.slot_bytes = 4 * chains * (self._pixels + len(TRACED))
+        beside = len(TRACED) + sum(map(math.prod, self._others.values()))
+        self.slot_bytes = 4 * chains * (self._pixels + beside)
         path.touch()
         self._file = path.open("r+b", buffering=0)
         self.slots: list[int] = []
@@ -39,12 +48,12 @@ class DrawStore(Stateful):
         needed = (max(self.slots, default=-1) + 1) * self.slot_bytes
         return os.fstat(self._file.fileno()).st_size >= needed
 
-    def append(self, images: np.ndarray, traced: np.ndarray) -> None:
-        """Keep ``(chain, *image)`` and the ``(traced value, chain)`` that go with it."""
+    def append(self, draw: Mapping[str, np.ndarray]) -> None:
+        """Keep the ``image``, the traced values and the others, each with chains first."""
         slot = self.free.pop() if self.free else len(self.slots)
         self._file.seek(slot * self.slot_bytes)
-        for part in (np.moveaxis(images, 0, -1), traced):
-            left = np.ascontiguousarray(part, np.float32).data.cast("B")
+        for name in ("image", *TRACED, *self._others):
+            left = np.ascontiguousarray(np.moveaxis(draw[name], 0, -1), np.float32).data.cast("B")
             while left:
                 left = left[self._file.write(left) :]
         self.slots.append(slot)
@@ -78,6 +87,14 @@ class DrawStore(Stateful):
     def trace(self) -> dict[str, np.ndarray]:
         traced = self.pixels(self._pixels, self._pixels + len(TRACED))
         return {name: traced[..., i] for i, name in enumerate(TRACED)}
+
+    def others(self) -> dict[str, np.ndarray]:
+        """The values beside the image, each ``(chain, draw, *shape)``."""
+        found, start = {}, self._pixels + len(TRACED)
+        for name, shape in self._others.items():
+            stop = start + math.prod(shape)
+            found[name], start = self.pixels(start, stop).reshape(*self.shape[:2], *shape), stop
+        return found
 
     def spread_out(self, count: int) -> list[int]:
         """Evenly spaced draws that give about ``count`` images over all chains."""

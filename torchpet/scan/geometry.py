@@ -1,6 +1,7 @@
 """Geometries: the lines along which a scan's counts were measured."""
 
 import copy
+import math
 from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
@@ -12,6 +13,15 @@ from torchpet.scan.checks import as_real, checked_angles, checked_positions
 
 if TYPE_CHECKING:
     from torch import Tensor
+
+#: The most bins in a piece. For 16 chains, its line integrals then take 64 MB.
+PIECE = 2**20
+
+
+def ranges(shape: tuple[int, ...]) -> list[slice]:
+    """Cuts of the first axis into pieces of about ``PIECE`` bins at most."""
+    step = max(1, PIECE // math.prod(shape[1:]))
+    return [slice(start, min(start + step, shape[0])) for start in range(0, shape[0], step)]
 
 
 class Projection(Protocol):
@@ -51,6 +61,10 @@ class Geometry:
         """The projector between this geometry and a grid."""
         raise NotImplementedError
 
+    def pieces(self) -> list[tuple[slice, "Geometry"]]:
+        """Ranges of the counts' first axis, in order, each with its own geometry."""
+        return [(slice(None), self)]
+
     def explain_shape(self) -> str:
         """The end of a sentence that refuses counts of another shape."""
         return f"the geometry has {show_shape(self.shape)} lines. Give one count for each."
@@ -84,6 +98,9 @@ class Lines(Geometry):
 
     def arrays(self) -> dict[str, np.ndarray]:
         return {"first": self.first, "second": self.second}
+
+    def pieces(self) -> list[tuple[slice, Geometry]]:
+        return [(part, Lines(self.first[part], self.second[part])) for part in ranges(self.shape)]
 
     def projection(self, grid: Grid) -> Projection:
         from torchpet.kernels.lines import AnyLines

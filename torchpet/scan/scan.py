@@ -1,5 +1,6 @@
 """A scan: the counts, and all that is known of how they were measured."""
 
+import copy
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -68,6 +69,18 @@ class Scan:
         """All that a posterior depends on, by name."""
         data = {name: getattr(self, name) for name in ("counts", "factors", "background", "mask")}
         return {**data, **self.geometry.arrays(), "grid": (*self.grid.shape, *self.grid.spacing)}
+
+    def pieces(self) -> list["Scan"]:
+        """Scans that between them hold every bin, each small enough to project whole."""
+        pieces = []
+        for where, geometry in self.geometry.pieces():
+            piece = copy.copy(self)  # with no second check: a piece may have no counts
+            object.__setattr__(piece, "geometry", geometry)
+            for name in ("counts", "factors", "background", "mask"):
+                if (values := getattr(self, name)) is not None:
+                    object.__setattr__(piece, name, values[where])
+            pieces.append(piece)
+        return pieces
 
     def _geometry(self) -> Geometry:
         if not isinstance(self.grid, Grid):

@@ -1,25 +1,63 @@
 """Learning the reparametrization's shape and the prior's Gaussian part from the scan."""
 
 import math
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import softplus
 
+from torchpet.model.gaussian import squared_frequencies
 from torchpet.model.posterior import Posterior
-from torchpet.sampling.chains import Chains, Stage
-from torchpet.sampling.sampler import Info
-from torchpet.selection.evidence import Evidence, resolution, squared_frequencies
-from torchpet.selection.mirrored import MirroredHMC
+from torchpet.model.reparametrizations import inverse_softplus
+from torchpet.model.target import Target
+from torchpet.sampling.warm_up import Choice, Stage
+from torchpet.selection.evidence import Evidence, resolution
+from torchpet.selection.mirrored import FALLING, mirrored_chains
 
-# Steps in which nothing is learnt; then the stationary field; then the edges, eased in.
-_SETTLE, _STATIONARY, _EDGES, _EASE = 6, 18, 18, 4
-# These were chosen on simulated scans of the built-in phantoms; docs/method.md explains them.
-_MOST_SMOOTHING = 0.1  # the blur's variance, over the resolution squared
+# The schedule, in steps counted from 0. Nothing is learnt before the first window.
+_SPECTRUM, _EDGES = range(6, 24), range(24, 42)
+_EASE = 4  # steps in which the edge term and the smaller unit come in
+_REFITS = (FALLING, 10, 18, 29)  # of the unknowns' coordinates: the last follows the easing
+
+# Rules of thumb, chosen on simulated scans of the built-in phantoms for PSNR and coverage.
+# A cell is the side of a patch of the object that holds one determined value.
+_INSIDE = 0.2  # of the typical activity, from which a pixel counts as wholly in the object
+_MOST_SMOOTHING = 0.1  # the blur's variance, in cells²
 _SHARP, _SMOOTH = -0.03, 0.06  # the steepness of a wholly sharp and of a wholly smooth object
+_BENEFIT_OF_DOUBT = 6  # over Σγ, off the steepness: with few counts, err to the sharper side
+_LONG = 0.1  # of the grid's width: the length that steepness is judged against
+_RESOLVED = 20  # modes count by exp(-(k cell)² / this), since the finer ones hold only noise
 _SHARP_UNIT = 0.25  # a sharp object's unit, over a smooth one's
-_MATERN_SHARE, _EDGE_SHARES = 0.36, (0.62, 1.75)
-_CONTRAST = 0.35
+_MATERN_SHARE = 0.36  # of Σγ, that Matérn's energy at the mean is given in a sharp object
+_EDGE_SHARES = (0.62, 1.75)  # and the edge term's, at the least and the most
+_CROWDED = (6.5, 20)  # that share falls by (a + b crowding²) times the cell over the object's size
+_WINDOW = (0.1, 0.35)  # the structure tensor is averaged over (a + b crowding) cells
+_CONTRAST = 0.35  # of the mean slope: an edge this steep halves the smoothing across it
 _LITTLE = 60  # determined values, below which the scan says little about its own prior
+_FIRST_GUESS = 20  # determined values that the first variance counts for, in such a scan
+
+# Damping. The chains lag behind the hyperparameters, so whole steps would overshoot.
+_GUIDE_RATE, _STEEPNESS_RATE = 0.7, 0.3  # of the running means
+_VARIANCE_POWER, _WEIGHT_POWER, _LARGEST_RATIO = 0.8, 0.7, 2.0
+_BLUR_STEP, _LENGTH_STEP = 0.02, 0.15  # at most: in cells², and in log length
+_BLUR_DAMPING, _LENGTH_DAMPING = 1.0, 0.1  # added to the scoring steps' curvature
+_SPREAD_POWER = 0.4  # the chains' spread follows the prior's sd, less for the determined modes
+_DIFFERENCE = 0.05  # for derivatives, in z and in log length
+
+# Bounds, far from any sound value.
+_SHORTEST, _LONGEST = 0.25, 0.3  # the length: of a pixel, and of the grid's width
+_LEAST_VARIANCE, _MOST_WEIGHT = 1e-4, 1e4
+
+Values = dict[str, Any]
+
+
+class _Object(NamedTuple):
+    """How much of each pixel is in the object, the cell, and the cell over the object's size."""
+
+    inside: Tensor
+    cell: float
+    coarseness: float
 
 
 class EmpiricalBayes(Stage):
@@ -31,129 +69,130 @@ class EmpiricalBayes(Stage):
     """
 
     stateful = ("evidence", "guide", "steepness")
+    learns = True
 
     def __init__(self, posterior: Posterior) -> None:
-        self._prior, self._map = posterior.prior, posterior.reparametrization
-        self._learnt = set(self._prior.learnt)
+        self._posterior, self._grid = posterior, posterior.prior.grid
+        self._learnt = posterior.learnt
         if "variance" in self._learnt:
-            self._learnt |= self._map.learnt
+            self._learnt |= posterior.reparametrization.learnt
         if "mean" not in self._learnt:  # a given mean of z would change its meaning
             self._learnt.discard("unit")
-        self._first_variance = self._prior.hyperparameters["variance"]
-        target = posterior.target(gaussian_only=True)
-        steps = _SETTLE + _STATIONARY + _EDGES * ("edges" in self._learnt)
-        super().__init__(Chains(MirroredHMC(), target, 0), steps)
-        self._width = max(self._prior.grid.shape[-2:]) * self._prior.grid.pixel_size
-        self.evidence = Evidence(self._prior.gaussian)
+        self._first_variance = posterior.prior.hyperparameters["variance"]
+        self._target = Target(posterior, keep=lambda term: term.joins_learning)
+        steps = (_EDGES if "links" in self._learnt else _SPECTRUM).stop
+        super().__init__(mirrored_chains(self._target, steps, _REFITS), steps)
+        self._width = max(self._grid.shape[-2:]) * self._grid.pixel_size
+        self.evidence = Evidence(self._target)
         self.guide, self.steepness = posterior.start[0], 0.0
 
-    def advance(self, generator: torch.Generator) -> Info:
+    def advance(self, generator: torch.Generator) -> Choice:
         info = self.chains.step(generator)
-        if self.taken < _SETTLE:
-            return info
-        z, grid = self.chains.state.z, self._prior.grid
-        self.evidence.observe(z, self.chains.sampler.target.misfit_gradient(z))
-        self.guide = self.guide.lerp(z.mean(0), 0.7)
-        inside = (self._map(z).mean(0) / (0.2 * self._map.typical)).clamp(1e-6, 1)
-        area = float(inside.sum()) / math.prod(grid.shape[:-2]) * grid.pixel_size**2
-        cell = resolution(grid, area, self.evidence.freedom)
-        eased = self.taken + 1 - _SETTLE - _STATIONARY
-        if eased <= 0:
-            z = self._learn_spectrum(z, cell)
-        else:
-            z = self._learn_edges(z, inside, cell, cell / math.sqrt(area), eased)
+        if self.taken < _SPECTRUM.start:
+            return Choice(info)
+        z = self.chains.state.z
+        self.evidence.observe(z)
+        self.guide = self.guide.lerp(z.mean(0), _GUIDE_RATE)
+        learn = self._spectrum if self.taken in _SPECTRUM else self._edges
+        values, z = learn(z, self._object(z))
+        values["mean"] = float(z.mean())
         if self.taken + 1 == self.steps and self._doubt > 0:
             self.notes.append(
                 f"The counts determine only about {self.evidence.freedom:.0f} values, too few to "
                 "learn the prior well. The intervals depend on its settings and may be too narrow."
             )
-        gaussian = self._prior.gaussian
-        if "mean" in self._learnt:
-            self._prior.update(mean=float(z.mean()))
-        self.chains.move(gaussian.field(gaussian.whiten(z)) if gaussian.truncated else z)
-        return info._replace(gradients=info.gradients + 2)
+        values = {name: value for name, value in values.items() if name in self._learnt}
+        return Choice(info._replace(gradients=info.gradients + 2), values, z)
+
+    @property
+    def _now(self) -> dict[str, float]:
+        posterior = self._posterior
+        return posterior.hyperparameters | posterior.prior.hyperparameters
 
     @property
     def _doubt(self) -> float:
         """0 for an ordinary scan, rising to 1 for one that determines nothing."""
         return max(1 - self.evidence.freedom / _LITTLE, 0)
 
-    def _learn_spectrum(self, z: Tensor, cell: float) -> Tensor:
-        evidence, grid = self.evidence, self._prior.grid
-        length = self._prior.hyperparameters["length"]
-        frequencies = squared_frequencies(grid).to(z) * cell**2
-        resolved = torch.exp(-frequencies / 20)
+    def _object(self, z: Tensor) -> _Object:
+        grid, typical = self._grid, self._posterior.reparametrization.typical
+        inside = (self._posterior.activity(z).mean(0) / (_INSIDE * typical)).clamp(1e-6, 1)
+        area = float(inside.sum()) / math.prod(grid.shape[:-2]) * grid.pixel_size**2
+        cell = resolution(grid, area, self.evidence.freedom)
+        return _Object(inside, cell, cell / math.sqrt(area))
+
+    def _spectrum(self, z: Tensor, seen: _Object) -> tuple[Values, Tensor]:
+        evidence, length = self.evidence, self._now["length"]
+        frequencies = squared_frequencies(self._grid).to(z) * seen.cell**2
+        resolved = torch.exp(-frequencies / _RESOLVED)
 
         # Steepness is judged against a long length: a short one with a blur fits sharp, thin
         # structures too, but would wrongly rule out all detail finer than the resolution.
-        blur = (self._map.hyperparameters.get("smoothing", 0.0) / cell) ** 2
-        signal = evidence.signal * evidence.spectrum_ratio(length, 0.1 * self._width)
+        blur = (self._now.get("smoothing", 0.0) / seen.cell) ** 2
+        signal = evidence.signal * evidence.spectrum_ratio(length, _LONG * self._width)
         # It is judged within the planes, since a thin stack can look smooth across them.
-        wanted, found = ((x * resolved).sum((-2, -1), True) for x in (evidence.determined, signal))
+        wanted, found = ((x * resolved).sum((-2, -1), True) for x in (evidence.ours, signal))
         signal = signal * wanted.clamp_min(0) / found.clamp_min(1e-20)
-        # Where the data determine little, the doubt goes to the sharper side.
-        more = evidence.step(-frequencies, resolved, 1.0, signal) - 6 / evidence.freedom
-        self.steepness += 0.3 * (blur + more - self.steepness)
-        if "smoothing" in self._learnt:
-            blur = _clip(blur + _clip(more, -0.02, 0.02), 0, _MOST_SMOOTHING)
-            self._map.update(smoothing=cell * math.sqrt(blur))
+        more = evidence.step(-frequencies, resolved, _BLUR_DAMPING, signal)
+        more -= _BENEFIT_OF_DOUBT / evidence.freedom
+        self.steepness += _STEEPNESS_RATE * (blur + more - self.steepness)
+        blur = _clip(blur + _clip(more, -_BLUR_STEP, _BLUR_STEP), 0, _MOST_SMOOTHING)
+        values, keep = {"smoothing": seen.cell * math.sqrt(blur)}, 1.0
 
-        keep = 1.0
         if "length" in self._learnt:
-            slopes = evidence.spectrum_ratio(1.05 * length, length).log() / 0.05
-            step = _clip(evidence.step(slopes, resolved, 0.1, evidence.signal), -0.15, 0.15)
-            new = _clip(length * math.exp(step), grid.pixel_size / 4, 0.3 * self._width)
+            slopes = evidence.spectrum_ratio((1 + _DIFFERENCE) * length, length).log() / _DIFFERENCE
+            step = evidence.step(slopes, resolved, _LENGTH_DAMPING, evidence.signal)
+            new = length * math.exp(_clip(step, -_LENGTH_STEP, _LENGTH_STEP))
+            new = _clip(new, _SHORTEST * self._grid.pixel_size, _LONGEST * self._width)
             moved = evidence.signal * evidence.spectrum_ratio(length, new)
             keep = float(moved.sum() / evidence.signal.sum().clamp_min(1e-20)) or 1.0
-            self._prior.update(length=new)
-        centre = z.mean(0)
-        return centre + (z - centre) * self._learn_variance(1.0, keep) ** 0.4
+            values["length"] = new
+        ratio, centre = self._variance_ratio(1.0), z.mean(0)
+        values["variance"] = max(self._now["variance"] * ratio * keep, _LEAST_VARIANCE)
+        return values, centre + (z - centre) * ratio**_SPREAD_POWER
 
-    def _learn_variance(self, share: float, factor: float) -> float:
-        """Move toward Σ m²/v = share Σ γ; ``factor`` makes up for other changes."""
+    def _variance_ratio(self, share: float) -> float:
+        """A damped step toward Σ m²/v = share Σ γ."""
         if "variance" not in self._learnt:
             return 1.0
-        variance = self._prior.hyperparameters["variance"]
-        guesses = 20 * self._doubt  # the first guess counts as this many determined values
-        signal = float(self.evidence.signal.sum()) + guesses * self._first_variance / variance
-        ratio = _clip(signal / (share * self.evidence.freedom + guesses), 0.5, 2) ** 0.8
-        self._prior.update(variance=max(variance * ratio * factor, 1e-4))
-        return ratio
+        guesses, evidence = _FIRST_GUESS * self._doubt, self.evidence
+        signal = float(evidence.signal.sum())
+        signal += guesses * self._first_variance / self._now["variance"]
+        return _damped(signal / (share * evidence.our_freedom + guesses), _VARIANCE_POWER)
 
-    def _learn_edges(
-        self, z: Tensor, inside: Tensor, cell: float, coarseness: float, eased: int
-    ) -> Tensor:
+    def _edges(self, z: Tensor, seen: _Object) -> tuple[Values, Tensor]:
+        eased, now = self.taken + 1 - _EDGES.start, self._now
         sharpness = _clip((_SMOOTH - self.steepness) / (_SMOOTH - _SHARP), 0, 1)
         sharpness *= max(1 - 2 * self._doubt, 0)
         handed = sharpness * min(1, eased / _EASE) if "edge_weight" in self._learnt else 0.0
+        values: Values = {}
         stretch = 1.0
         if "unit" in self._learnt and eased <= _EASE:
-            z, stretch = self._change_unit(z, inside, _SHARP_UNIT ** (sharpness / _EASE))
-        self._learn_variance(1 + (_MATERN_SHARE - 1) * handed, stretch**2)
+            factor = _SHARP_UNIT ** (sharpness / _EASE)
+            values["unit"] = now["unit"] * factor
+            z, stretch = self._in_another_unit(z, seen.inside, factor)
+        ratio = self._variance_ratio(1 + (_MATERN_SHARE - 1) * handed)
+        values["variance"] = max(now["variance"] * ratio * stretch**2, _LEAST_VARIANCE)
 
-        edges, crowding = self._prior.edges, _crowding(self.guide, inside)
-        edges.follow(self.guide, inside, cell * (0.1 + 0.35 * crowding), _CONTRAST)
-        if "edge_weight" in self._learnt:
-            # Crowded edges at a coarse resolution hint at more detail below it: smooth less.
-            least, most = _EDGE_SHARES
-            share = handed * max(most - (6.5 + 20 * crowding**2) * coarseness, least)
-            roughness = 2 * float(edges(z.mean(0, keepdim=True)))
-            wanted = min(share * self.evidence.freedom / max(roughness, 1e-9), 1e4)
-            old = self._prior.hyperparameters["edge_weight"] / stretch**2
-            new = old * _clip(wanted / old, 0.5, 2) ** 0.7 if old else wanted
-            self._prior.update(edge_weight=new)
-        return z
+        edges: Any = self._posterior.terms["edges"]
+        crowding = _crowding(self.guide, seen.inside)
+        window = seen.cell * (_WINDOW[0] + _WINDOW[1] * crowding)
+        values["links"] = edges.links_for(self.guide, seen.inside, window, _CONTRAST)
+        # Crowded edges at a coarse resolution hint at more detail below it: smooth less.
+        less = (_CROWDED[0] + _CROWDED[1] * crowding**2) * seen.coarseness
+        share = handed * max(_EDGE_SHARES[1] - less, _EDGE_SHARES[0])
+        roughness = float(edges.roughness(z.mean(0, keepdim=True), values["links"]))
+        wanted = min(share * self.evidence.our_freedom / max(roughness, 1e-9), _MOST_WEIGHT)
+        old = now["edge_weight"] / stretch**2
+        values["edge_weight"] = old * _damped(wanted / old, _WEIGHT_POWER) if old else wanted
+        return values, z
 
-    def _change_unit(self, z: Tensor, inside: Tensor, factor: float) -> tuple[Tensor, float]:
-        """Keep the activity as it is. Returns the new z, and how much it is stretched."""
-        smoothing, unit = (self._map.hyperparameters[key] for key in ("smoothing", "unit"))
+    def _in_another_unit(self, z: Tensor, inside: Tensor, factor: float) -> tuple[Tensor, float]:
+        """The z of the same activity under a softplus, and how much it is stretched."""
         centre = z.mean(0)
-        points = torch.stack([centre, centre + 0.05, self.guide]).clamp_min(-30)
-        self._map.update(smoothing=0.0)
-        activity = self._map(points)
-        self._map.update(smoothing=smoothing, unit=unit * factor)
-        moved, nudged, self.guide = self._map.inverse(activity)
-        slope = ((nudged - moved) / 0.05).clamp_min(1)
+        points = torch.stack([centre, centre + _DIFFERENCE, self.guide]).clamp_min(-30)
+        moved, nudged, self.guide = inverse_softplus(softplus(points) / factor)
+        slope = ((nudged - moved) / _DIFFERENCE).clamp_min(1)
         return moved + (z - centre) * slope, float((slope * inside).sum() / inside.sum())
 
 
@@ -162,6 +201,10 @@ def _crowding(image: Tensor, inside: Tensor) -> float:
     slopes = torch.hypot(image.diff(dim=-2)[..., 1:], image.diff(dim=-1)[..., 1:, :])
     slopes = slopes[inside[..., 1:, 1:] >= 1]
     return min(float(slopes.median() / slopes.mean()), 1.0) if slopes.sum() > 0 else 1.0
+
+
+def _damped(ratio: float, power: float) -> float:
+    return _clip(ratio, 1 / _LARGEST_RATIO, _LARGEST_RATIO) ** power
 
 
 def _clip(x: float, least: float, most: float) -> float:

@@ -3,6 +3,9 @@
 Take a mode with prior variance v and posterior mean m, and let γ = 1 - Var(posterior) / v be the
 share of it that the data determine. Then ∂ log p(y) / ∂ log v = (m²/v - γ) / 2. Modes that the
 data don't reach have m = γ = 0 and drop out, which is what makes the updates quick.
+
+A user's term that gives the mode a precision t has a part in that. The slope is then
+(m²/v - s γ) / 2, where s = (1/v) / (1/v + t) is the share of the prior's precision that is ours.
 """
 
 import math
@@ -11,28 +14,51 @@ import torch
 from torch import Tensor
 
 from torchpet.grid import Grid
-from torchpet.kernels.separable import laplacian_spectrum
-from torchpet.model.gaussian import Gaussian, outer
+from torchpet.model.target import Target
 from torchpet.state import Stateful
+
+_RATE = 0.4  # of the running means: eight pairs of chains are noisy, but the target moves
 
 
 class Evidence(Stateful):
     """``determined`` holds γ and ``signal`` holds m²/v for each mode, shaped like an image."""
 
-    stateful = ("determined",)
+    stateful = ("means",)
 
-    def __init__(self, gaussian: Gaussian) -> None:
-        self._gaussian = gaussian
-        self.determined = self.signal = torch.zeros(0)
+    def __init__(self, target: Target) -> None:
+        self._target, self._gaussian = target, target.gaussian
+        self._added = [term for term in target.prior.added_terms.values() if term in target.terms]
+        self.means: list[Tensor] = []
+        self.signal = torch.zeros(0)
 
-    def observe(self, z: Tensor, misfit_gradient: Tensor) -> None:
-        """By Stein's identity, γ is the covariance of a mode with Φ's gradient along it."""
+    def observe(self, z: Tensor) -> None:
+        """By Stein's identity, a part's share of a mode is their covariance with its gradient."""
         gaussian, centre = self._gaussian, z.mean(0, keepdim=True)
-        products = gaussian.analyse(z - centre) * gaussian.analyse(misfit_gradient)
-        determined = self.whole(products.mean(0) * gaussian.scales.sign())
-        first = not self.determined.numel()
-        self.determined = determined if first else self.determined.lerp(determined, 0.4)
+        gradients = [self._target.misfit_gradient(z)]
+        if self._added:
+            added = sum(term.gradient(z) for term in self._added)
+            gradients += [added, self._target.gradient(z) - gradients[0] - added]
+        modes = gaussian.analyse(z - centre)
+        products = [(modes * gaussian.analyse(g)).mean(0) for g in gradients]
+        new = [self.whole(product * gaussian.scales.sign()) for product in products]
+        self.means = [a.lerp(b, _RATE) for a, b in zip(self.means or new, new, strict=True)]
         self.signal = self.whole(gaussian.whiten(centre)[0] ** 2)
+
+    @property
+    def determined(self) -> Tensor:
+        return self.means[0]
+
+    @property
+    def ours(self) -> Tensor:
+        """s γ."""
+        if not self._added:
+            return self.determined
+        added, own = (mean.clamp_min(1e-12) for mean in self.means[1:])
+        return self.determined * own / (own + added)
+
+    @property
+    def our_freedom(self) -> float:
+        return max(float(self.ours.sum()), 1.0)
 
     def whole(self, modes: Tensor) -> Tensor:
         """Put zeros in for the modes that a truncated expansion leaves out."""
@@ -55,18 +81,12 @@ class Evidence(Stateful):
 
         It is the gap between the means of the slopes under m²/v and under γ, over their variance.
         """
-        under_data, under_signal = (x * weights for x in (self.determined, signal))
+        under_data, under_signal = (x * weights for x in (self.ours, signal))
         if not (under_data.sum() > 1 and under_signal.sum() > 0):
             return 0.0
         centred = slopes - (under_data * slopes).sum() / under_data.sum()
         gap = float((under_signal * centred).sum() / under_signal.sum())
         return gap / (max(float((under_data * centred**2).sum() / under_data.sum()), 0) + damping)
-
-
-def squared_frequencies(grid: Grid) -> Tensor:
-    """|k|² of each cosine mode, in the grid's unit."""
-    axes = zip(grid.shape, grid.spacing, strict=True)
-    return outer([laplacian_spectrum(n) / h**2 for n, h in axes], torch.add)
 
 
 def resolution(grid: Grid, area: float, freedom: float) -> float:

@@ -1,24 +1,37 @@
 """Chains for learning: quick to settle, with a mean that is nearly free of noise."""
 
+import math
+from collections.abc import Collection
+
 import torch
 from torch import Tensor
 
 from torchpet.kernels.chains import choose
 from torchpet.model.posterior import Posterior
-from torchpet.sampling.chains import Chains, Stage
+from torchpet.model.target import Target
+from torchpet.sampling.chains import Chains
 from torchpet.sampling.hmc import HMC, HMCState
 from torchpet.sampling.sampler import Info
+from torchpet.sampling.tuning import Parameters, Tuner, tuner_for
+from torchpet.sampling.warm_up import LEARNING_CHAINS, Choice, Stage
 
-_STEPS = 10
-_LARGEST_ERROR = 30.0
-_MOST_SETTLING = 60
+_STEPS = 10  # on a path: enough for the modes that the data determine, which are the quick ones
+_LARGEST_ERROR = 30.0  # in the energy, beyond which a path has gone astray and is dropped
+_ACCEPTANCE, _GAIN = 0.6, 0.8  # with no accept test, a longer step than HMC's does no harm
+_FORGETTING = 0.3  # of the curvatures at each step, since the target keeps changing
+
+#: Steps in which scattered chains fall most of the way. Until then the unknowns stay put.
+FALLING = 4
+_LEAST_SETTLING, _MOST_SETTLING = 6, 60
+_REFITS = (FALLING, FALLING + 3)  # the second is made where the first has put the unknowns
+_MOVING = 0.3  # below this acceptance, a steady energy only means that the chains are stuck
 
 
 class MirroredHMC(HMC):
     """HMC in pairs with opposite velocities, and with no accept test but against divergence.
 
     Where the posterior is near a Gaussian, the chains of a pair stay on opposite sides of its
-    mean. This is not exact, so none of its draws are kept. It tunes itself at every step.
+    mean. This is not exact, so none of its draws are kept.
     """
 
     def prepare(self, z: Tensor) -> Tensor:
@@ -28,34 +41,52 @@ class MirroredHMC(HMC):
 
     def step(self, state: HMCState, generator: torch.Generator) -> tuple[HMCState, Info]:
         half = len(state.z) // 2
-        self.preconditioner.learn(state.gradient, rate=0.3)
         velocity = self.preconditioner.draw(state.z, generator)
         velocity[half:] = -velocity[:half]
         end, log_ratio = self.follow(state, velocity, self.step_size, _STEPS)
         sound = (log_ratio.isfinite() & (log_ratio > -_LARGEST_ERROR)).reshape(2, half).all(0)
-        acceptance = log_ratio.clamp_max(0).exp().nan_to_num(0)
-        self.step_size *= float(torch.exp(0.8 * (acceptance.mean() - 0.6)))
-        self.path_length = _STEPS * self.step_size
         moved = HMCState(*(choose(sound.repeat(2), *pair) for pair in zip(end, state, strict=True)))
-        return moved, Info(acceptance, gradients=_STEPS)
+        return moved, Info(log_ratio.clamp_max(0).exp().nan_to_num(0), gradients=_STEPS)
+
+
+class _Following(Tuner):
+    """Tunes at every step, for ever."""
+
+    def before(self, sampler: HMC, state: HMCState) -> Parameters:
+        return {"preconditioner": sampler.preconditioner.learnt(state.gradient, _FORGETTING)}
+
+    def after(self, sampler: HMC, before: HMCState, after: HMCState, info: Info) -> Parameters:
+        size = sampler.step_size * math.exp(_GAIN * (float(info.acceptance.mean()) - _ACCEPTANCE))
+        return {"step_size": size, "path_length": _STEPS * size}
+
+
+@tuner_for.register
+def _(sampler: MirroredHMC, steps: int) -> Tuner:
+    return _Following(math.inf)
+
+
+def mirrored_chains(target: Target, steps: int, refits: Collection[int]) -> Chains:
+    return Chains(MirroredHMC(), target, steps, refits=refits, wait=FALLING, paired=True)
 
 
 class Settling(Stage):
-    """Brings the chains down into the posterior, and ends when their energy has stopped falling.
+    """Brings scattered chains down into the posterior, and ends when their energy stops falling.
 
-    HMC's own warm-up is too short for that at high counts, if no learning has come before it.
+    HMC's own warm-up is too short for that at high counts, and the pCN family takes far longer.
     """
 
     stateful = ("steps",)
 
-    def __init__(self, posterior: Posterior) -> None:
-        super().__init__(Chains(MirroredHMC(), posterior.target(), 0), _MOST_SETTLING)
+    def __init__(self, posterior: Posterior, chains: int) -> None:
+        falling = mirrored_chains(Target(posterior), _MOST_SETTLING, _REFITS)
+        super().__init__(falling, _MOST_SETTLING, max(LEARNING_CHAINS, chains + chains % 2))
+        self._least = max(_REFITS) + 3 if posterior.unknowns else _LEAST_SETTLING
 
-    def advance(self, generator: torch.Generator) -> Info:
+    def advance(self, generator: torch.Generator) -> Choice:
         before = self.chains.state
         info = self.chains.step(generator)
         fall = float((before.energy - self.chains.state.energy).mean())
-        moving = float(info.acceptance.mean()) > 0.3
-        if self.taken >= 5 and moving and abs(fall) < before.z[0].numel() ** 0.5:
+        steady = abs(fall) < math.sqrt(before.z[0].numel())  # the energy's own spread
+        if self.taken + 1 >= self._least and steady and float(info.acceptance.mean()) > _MOVING:
             self.steps = self.taken + 1
-        return info
+        return Choice(info)

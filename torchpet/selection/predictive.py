@@ -1,6 +1,7 @@
 """The posterior predictive p-value p_b: whether the model could have given these counts."""
 
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import torch
@@ -11,7 +12,7 @@ from torchpet.model.posterior import Posterior
 
 
 class Fit(NamedTuple):
-    """p_b in its two forms, and the posterior mean of the expected counts."""
+    """p_b in its two forms, and the posterior mean of the expected counts, NaN in dead bins."""
 
     chi2: float
     replicate: float
@@ -23,44 +24,44 @@ class Fit(NamedTuple):
         return self.chi2 if self.form == "chi2" else self.replicate
 
 
-def chi2_p_values(posterior: Posterior, expected: Tensor) -> Tensor:
-    """1 - F(D) for each chain's θ, with D = Σ (y - θ)²/θ and F the χ² law of the live bins."""
-    live, counts = posterior.likelihood.live, posterior.likelihood.counts
-    terms = torch.where(expected > 0, (counts - expected) ** 2 / expected, 0)
-    discrepancy = terms.flatten(1).sum(1, dtype=torch.float64)
-    return torch.special.gammaincc(live.sum().double() / 2, discrepancy / 2)
-
-
-def replicate_p_values(
-    posterior: Posterior, expected: Tensor, generator: torch.Generator
-) -> Tensor:
-    """For each chain's θ, whether counts drawn from it have at least the deviance of y."""
-    counts = posterior.likelihood.counts
-    one, zero = torch.ones_like(counts), torch.zeros_like(counts)
-    observed = poisson_energy(expected, torch.stack([counts, one, zero]))
-    expected = expected.contiguous()
-    redrawn = torch.poisson(expected, generator)
-    terms = expected - redrawn + torch.xlogy(redrawn, redrawn / expected.clamp_min(1e-30))
-    return (terms.flatten(1).sum(1, dtype=torch.float64) >= observed).double()
-
-
-def valid_form(posterior: Posterior, expected: Tensor) -> str:
+def _form(means: Tensor) -> str:
     """The χ² law needs means well above zero: 80% of them at least 5, and all but 2% at least 1."""
-    means = expected[posterior.likelihood.live]
     enough = (means < 5).double().mean() <= 0.2 and (means < 1).double().mean() <= 0.02
     return "chi2" if enough else "replicate"
 
 
+def _discrepancies(counts: Tensor, expected: Tensor, redrawn: Tensor) -> Tensor:
+    """Pearson's D = Σ (y - θ)²/θ, and half the deviances of y and of the replicate."""
+    pearson = torch.where(expected > 0, (counts - expected) ** 2 / expected, 0)
+    one, zero = torch.ones_like(counts), torch.zeros_like(counts)
+    observed = poisson_energy(expected, torch.stack([counts, one, zero]))
+    terms = expected - redrawn + torch.xlogy(redrawn, redrawn / expected.clamp_min(1e-30))
+    sums = [x.flatten(1).sum(1, dtype=torch.float64) for x in (pearson, terms)]
+    return torch.stack([sums[0], observed, sums[1]])
+
+
 @torch.no_grad()
 def predictive_fit(
-    posterior: Posterior, batches: Iterable[Tensor], generator: torch.Generator
+    posterior: Posterior, batches: Iterable[Mapping[str, Tensor]], generator: torch.Generator
 ) -> Fit:
-    """Average over batches, all of one size, of posterior draws of the activity."""
-    chi2, replicate, total = [], [], torch.zeros_like(posterior.likelihood.counts)
-    for images in batches:
-        expected = posterior.expected(images)
-        chi2.append(float(chi2_p_values(posterior, expected).mean()))
-        replicate.append(float(replicate_p_values(posterior, expected, generator).mean()))
-        total += expected.mean(0)
-    mean = total / len(chi2)
-    return Fit(sum(chi2) / len(chi2), sum(replicate) / len(chi2), valid_form(posterior, mean), mean)
+    """Average over batches, all of one size, of draws as ``Posterior.reported`` gives them.
+
+    The χ² form is 1 - F(D), with F the χ² law of the live bins. The replicate form is whether
+    counts drawn from θ have at least the deviance of y.
+    """
+    data = posterior.data
+    live = torch.cat([own.live for own in data.likelihoods])
+    chi2, replicate, total = [], [], posterior.start.new_zeros(live.shape)
+    for draw in batches:
+        whites = {name: u.whiten(draw[name]) for name, u in data.unknowns.by_name.items()}
+        sums, means = [], []
+        with data.unknowns.holding(whites):
+            for likelihood, expected, redrawn in data.replicates(draw["image"], generator):
+                sums.append(_discrepancies(likelihood.counts, expected, redrawn))
+                means.append(expected.mean(0))
+        pearson, observed, replicated = torch.stack(sums).sum(0)
+        chi2.append(float(torch.special.gammaincc(live.sum().double() / 2, pearson / 2).mean()))
+        replicate.append(float((replicated >= observed).double().mean()))
+        total += torch.cat(means)
+    mean = torch.where(live, total / len(chi2), math.nan)
+    return Fit(sum(chi2) / len(chi2), sum(replicate) / len(chi2), _form(mean[live]), mean)

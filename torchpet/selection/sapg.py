@@ -4,12 +4,13 @@ import math
 import warnings
 
 import torch
-from torch import Tensor
 
 from torchpet.errors import InputWarning
 from torchpet.model.posterior import Posterior
-from torchpet.sampling.chains import Stage
-from torchpet.sampling.sampler import Info
+from torchpet.model.target import Target
+from torchpet.model.unknowns import Position
+from torchpet.sampling.chains import Chains
+from torchpet.sampling.warm_up import Choice, Stage
 from torchpet.selection.admissible import (
     CUT_SHORT,
     LADDER,
@@ -20,7 +21,9 @@ from torchpet.selection.admissible import (
     following,
 )
 
-_SETTLE, _UPDATES = 12, 48
+_SETTLE, _UPDATES = 12, 48  # steps: for the prior's chains to leave the posterior, then of λ
+_DECAY = 0.8  # of the steps with each turn: within (0.5, 1], as stochastic approximation needs
+_VARIANCE_RATE = 0.25  # of the running mean of the slope's variance
 _LONGEST_STEP = 0.3  # in log λ
 _NEGLIGIBLE = 0.01  # a λ below this share of the search's scale counts as zero
 
@@ -34,49 +37,54 @@ class SAPG(Stage):
     """
 
     stateful = ("prior_chains", "intervals", "bounds", "path", "variance", "slope", "turns")
+    learns = True
 
     def __init__(self, posterior: Posterior, search: AdmissibleSearch) -> None:
         super().__init__(search.chains, _SETTLE + _UPDATES)
-        self._prior, self._search, self.notes = posterior.prior, search, [CUT_SHORT]
-        self.prior_chains = following(posterior.target(data=False))
+        self._tv, self._search, self.notes = posterior.prior.tv_term, search, [CUT_SHORT]
+        self.prior_chains = following(Target(posterior, data=False))
         self.intervals: list[list[float]] = []
         self.bounds: list[float] = []
         self.path: list[float] = []
         self.variance, self.slope, self.turns = 0.0, 0.0, 1
 
-    def begin(self, z: Tensor) -> None:
+    @property
+    def all_chains(self) -> list[Chains]:
+        return [self.chains, self.prior_chains]
+
+    def first_values(self) -> dict[str, float]:
         search = self._search
         self.intervals = admissible(search.weights, search.p_values)
         spans = self.intervals or [[0.0, LADDER[-1] * search.scale]]
         high = max(spans[-1][1], _NEGLIGIBLE * search.scale)
         self.bounds = [max(spans[0][0], _NEGLIGIBLE * search.scale), high]
-        self._move_to(math.sqrt(max(self.bounds[0], min(search.scale, high / 2)) * high))
-        self.prior_chains.start(z)
+        return self._toward(math.sqrt(max(self.bounds[0], min(search.scale, high / 2)) * high))
 
-    def advance(self, generator: torch.Generator) -> Info:
+    def begin(self, position: Position, after: Chains | None) -> None:
+        self.chains.move(position)
+        self.prior_chains.start(position)
+
+    def advance(self, generator: torch.Generator) -> Choice:
         info = self.chains.step(generator)
         self.prior_chains.step(generator)
-        free, fitted = (self._prior.tv(c.state.z) for c in (self.prior_chains, self.chains))
+        free, fitted = (self._tv.unweighted(c.state.z) for c in (self.prior_chains, self.chains))
         variance = float(free.var() + fitted.var()) / len(free)  # of the slope
-        self.variance += (variance - self.variance) * (0.25 if self.variance else 1)
+        self.variance += (variance - self.variance) * (_VARIANCE_RATE if self.variance else 1)
+        values = {}
         if self.taken >= _SETTLE:
             slope, weight = float(free.mean() - fitted.mean()), self.path[-1]
             self.turns += slope * self.slope < 0
             self.slope = slope
             share = _within(slope / (2 * math.sqrt(self.variance) or 1.0), [-1, 1])
-            self._move_to(weight * math.exp(_LONGEST_STEP * share * self.turns**-0.8))
-            self.prior_chains.move(self.prior_chains.state.z)
-        if self.taken == self.steps - 1:
-            self._choose()
-        return info
+            values = self._toward(weight * math.exp(_LONGEST_STEP * share * self.turns**-_DECAY))
+        return Choice(info, self._choose() if self.taken == self.steps - 1 else values)
 
-    def _move_to(self, weight: float) -> None:
+    def _toward(self, weight: float) -> dict[str, float]:
         self.path.append(_within(weight, self.bounds))
         self.curves = {"tv_weight by SAPG step": [list(range(len(self.path))), self.path]}
-        self._prior.update(tv_weight=self.path[-1])
-        self.chains.move(self.chains.state.z)
+        return {"tv_weight": self.path[-1]}
 
-    def _choose(self) -> None:
+    def _choose(self) -> dict[str, float]:
         late = self.path[-_UPDATES // 2 :]
         best = math.exp(sum(map(math.log, late)) / len(late))
         spans = self.intervals or [[0.0, self.bounds[1]]]
@@ -86,7 +94,6 @@ class SAPG(Stage):
             # If the maximum lies in a gap, the log likelihood falls off about as r - log r.
             ends = [max(_within(best, span), self.bounds[0]) for span in spans]
             chosen = min(ends, key=lambda end: end / best - math.log(end / best))
-        self._prior.update(tv_weight=chosen)
         rule, used = f"{LEAST} ≤ p_b ≤ {MOST}", f"tv_weight={chosen:.3g} was used"
         if self.intervals:
             ranges = " and ".join(f"{low:.3g} to {high:.3g}" for low, high in spans)
@@ -100,6 +107,7 @@ class SAPG(Stage):
                 "greatest marginal likelihood."
             ]
             warnings.warn(self.notes[0], InputWarning, stacklevel=2)
+        return {"tv_weight": chosen}
 
 
 def _within(value: float, bounds: list[float]) -> float:

@@ -9,6 +9,7 @@ from torchpet.errors import InputError, integer, number
 from torchpet.errors.limits import MAX_SIDE, check_size
 from torchpet.grid import Grid
 from torchpet.grid.image import Image
+from torchpet.kernels.separable import FWHM_PER_SIGMA
 from torchpet.model.operators import line_integrals
 from torchpet.scan import Scan
 from torchpet.simulation.phantoms import OVERSAMPLING, block_mean
@@ -146,7 +147,7 @@ def _project(
         if fwhm:
             from scipy.ndimage import gaussian_filter
 
-            sigma = fwhm / math.sqrt(8 * math.log(2)) / fine.pixel_size
+            sigma = fwhm / FWHM_PER_SIGMA / fine.pixel_size
             activity = gaussian_filter(activity, sigma, mode="constant")
         emitted.append(np.maximum(project(activity), 0))
         survival.append(np.exp(-project(mu)) if attenuation else np.ones_like(emitted[-1]))

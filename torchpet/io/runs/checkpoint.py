@@ -26,8 +26,10 @@ def write_state(path: Path, state: dict[str, Any]) -> None:
         name = str(len(tensors))
         # The order in memory is kept: PyTorch's sums, and so the draws, depend on it.
         order = sorted(range(value.ndim), key=value.stride().__getitem__, reverse=True)
-        tensors[name] = value.detach().permute(order).to("cpu", copy=True).contiguous()
-        return {"_tensor_": name, "order": order, "strides": value.stride()}
+        stored = value.detach().permute(order).to("cpu", copy=True).resolve_conj().contiguous()
+        tensors[name] = torch.view_as_real(stored) if value.is_complex() else stored
+        layout = {"order": order, "strides": value.stride(), "complex": value.is_complex()}
+        return {"_tensor_": name, **layout}
 
     text = json.dumps(state, default=describe)
     metadata = {"state": text, "crc32": _checksum(text, tensors)}
@@ -46,7 +48,9 @@ def read_state(path: Path, device: str | torch.device = "cpu") -> dict[str, Any]
     def rebuild(record: dict[str, Any]) -> Any:
         if "_tensor_" not in record:
             return record
-        value = tensors[record["_tensor_"]].permute(np.argsort(record["order"]).tolist())
+        value = tensors[record["_tensor_"]]
+        value = torch.view_as_complex(value) if record.get("complex") else value
+        value = value.permute(np.argsort(record["order"]).tolist())
         if 0 in record["strides"]:
             return value.to(device)
         strided = torch.empty_strided(

@@ -14,16 +14,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from torchpet.analysis.draws import Draws
-from torchpet.analysis.maps import MAPS, converged, psnr
+from torchpet.analysis.maps import MAPS, converged, describe, extremes, psnr
 from torchpet.errors import InputError
 from torchpet.io.csv_output import write_table
 from torchpet.io.images.nifti import read_nifti, write_nifti
-from torchpet.io.runs.posterior_file import StoredDraws, read_trace, write_posterior
+from torchpet.io.runs.posterior_file import StoredDraws, read_trace, read_unknowns, write_posterior
 from torchpet.io.runs.result import Result
 from torchpet.io.scans import read_scan, write_scan
 from torchpet.scan import Scan
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _MAPS = (*MAPS, "prior_only")
 _SUMMARY_KEYS = ("converged", "ess_min", "rhat_max", "target_ess", "seeds", "posterior_id")
 
@@ -40,6 +40,7 @@ def write_run(
     expected: np.ndarray,
     prior_only: np.ndarray,
     curves: Mapping[str, tuple[ArrayLike, ArrayLike]],
+    unknowns: Mapping[str, np.ndarray] | None = None,
 ) -> Result:
     """Store a finished run in an existing folder, in place of any earlier result there.
 
@@ -47,7 +48,8 @@ def write_run(
     while the files move into place the summary is absent.
     """
     folder = Path(folder).resolve()
-    summary = _summary(draws, maps, scan, facts)
+    unknowns = dict(unknowns or {})
+    summary = _summary(draws, unknowns, maps, scan, facts)
     images = {name: np.asarray(maps[name], np.float32) for name in MAPS}
     images["prior_only"] = np.asarray(prior_only, bool)
     expected = np.asarray(expected, np.float32)
@@ -59,7 +61,7 @@ def write_run(
             write_scan(scan, aside / "scan.npz")
         if not (folder / "settings.json").exists():
             _write_json(aside / "settings.json", {"format_version": FORMAT_VERSION, **settings})
-        write_posterior(aside / "posterior.nc", draws, trace, scan.activity_unit)
+        write_posterior(aside / "posterior.nc", draws, unknowns, trace, scan.activity_unit)
         for name, image in images.items():
             write_nifti(aside / "maps" / f"{name}.nii.gz", image, scan.grid)
         np.save(aside / "expected_counts.npy", expected)
@@ -85,6 +87,7 @@ def write_run(
         curves=_read_curves(folder / "curves.csv"),
         _expected=expected,
         _stored=StoredDraws(folder / "posterior.nc"),
+        unknowns=unknowns,
     )
 
 
@@ -110,7 +113,7 @@ def load(folder: str | os.PathLike[str]) -> Result:
     with _reading(folder / "scan.npz") as path:
         scan = read_scan(path)
     with _reading(folder / "posterior.nc") as path:
-        stored, trace = StoredDraws(path), read_trace(path)
+        stored, trace, unknowns = StoredDraws(path), read_trace(path), read_unknowns(path)
         if stored.shape != (summary.get("chains"), summary.get("draws"), *scan.grid.shape):
             raise ValueError("its shape is not this run's")
     maps: dict[str, np.ndarray] = {}
@@ -122,7 +125,9 @@ def load(folder: str | os.PathLike[str]) -> Result:
         expected = np.load(path, allow_pickle=False).reshape(scan.counts.shape)
     with _reading(folder / "curves.csv") as path:
         curves = _read_curves(path)
-    return Result(folder.resolve(), summary, settings, scan, maps, trace, curves, expected, stored)
+    return Result(
+        folder.resolve(), summary, settings, scan, maps, trace, curves, expected, stored, unknowns
+    )
 
 
 def opened(run: Result | str | os.PathLike[str]) -> Result:
@@ -161,9 +166,13 @@ def _reading(path: Path) -> Iterator[Path]:
 
 
 def _summary(
-    draws: Draws, maps: Mapping[str, np.ndarray], scan: Scan, facts: Mapping[str, Any]
+    draws: Draws,
+    unknowns: Mapping[str, np.ndarray],
+    maps: Mapping[str, np.ndarray],
+    scan: Scan,
+    facts: Mapping[str, Any],
 ) -> dict[str, Any]:
-    ess_min, rhat_max = float(np.min(maps["ess"])), float(np.max(maps["rhat"]))
+    ess_min, rhat_max = extremes(maps["ess"], maps["rhat"], unknowns)
     summary = {
         "format_version": FORMAT_VERSION,
         "converged": converged(ess_min, rhat_max, facts["target_ess"]),
@@ -173,9 +182,17 @@ def _summary(
         "chains": draws.shape[0],
         "draws": draws.shape[1],
     }
+    summary["unknowns"] = {name: _figures(values) for name, values in unknowns.items()}
     if scan.truth is not None:
         summary["psnr"] = psnr(maps["mean"], scan.truth)
     return _plain(summary | {key: value for key, value in facts.items() if key not in summary})
+
+
+def _figures(values: np.ndarray) -> dict[str, float]:
+    """The posterior of a single unknown; of several under one name, only the worst diagnostics."""
+    found = describe(values)
+    worst = {"ess": found["ess"].min(), "rhat": found["rhat"].max()}
+    return {name: x[0] for name, x in found.items()} if values.ndim == 2 else worst
 
 
 def _plain(value: Any) -> Any:

@@ -18,12 +18,22 @@ from torchpet.errors import InputError
 _DTYPE = np.dtype("<f4")
 
 
-def write_posterior(path: Path, draws: Draws, trace: Mapping[str, np.ndarray], unit: str) -> None:
+def write_posterior(
+    path: Path,
+    draws: Draws,
+    unknowns: Mapping[str, np.ndarray],
+    trace: Mapping[str, np.ndarray],
+    unit: str,
+) -> None:
     """Write the draws, one at a time, as one contiguous and uncompressed array."""
     axes = ("chain", "draw", *("plane", "row", "column")[2 - len(draws.shape) :])
     with _Shielded(path, "w+") as raw, h5netcdf.File(raw, "w") as file:
         posterior = _group(file, "posterior", dict(zip(axes, draws.shape, strict=True)))
         posterior.create_variable("image", axes, _DTYPE).attrs["units"] = unit
+        for name, values in unknowns.items():
+            own = {f"{name}_dim_{axis}": size for axis, size in enumerate(values.shape[2:])}
+            _add_axes(posterior, own)
+            posterior.create_variable(name, (*axes[:2], *own), data=np.asarray(values, _DTYPE))
         stats = _group(file, "sample_stats", dict(zip(axes[:2], draws.shape[:2], strict=True)))
         for name, values in trace.items():
             stats.create_variable(name, axes[:2], data=np.asarray(values, np.float64))
@@ -65,17 +75,31 @@ class _Shielded(io.FileIO):
 def _group(file: h5netcdf.File, name: str, sizes: dict[str, int]) -> h5netcdf.Group:
     group = file.create_group(name)
     group.attrs.update(inference_library="torchpet", inference_library_version=__version__)
-    group.dimensions = sizes
-    for axis, size in sizes.items():
-        group.create_variable(axis, (axis,), data=np.arange(size))
+    _add_axes(group, sizes)
     return group
+
+
+def _add_axes(group: h5netcdf.Group, sizes: dict[str, int]) -> None:
+    for axis, size in sizes.items():
+        group.dimensions[axis] = size
+        group.create_variable(axis, (axis,), data=np.arange(size))
 
 
 def read_trace(path: Path) -> dict[str, np.ndarray]:
     """The sampler's statistics, each shaped ``(chain, draw)``."""
-    with h5py.File(path, "r", locking=False) as file:
-        names = [name for name in _member(file, "sample_stats") if name not in ("chain", "draw")]
-        return {name: _array(file, "sample_stats", name)[()] for name in names}
+    return _small_arrays(path, "sample_stats")
+
+
+def read_unknowns(path: Path) -> dict[str, np.ndarray]:
+    """The draws beside the image, each shaped ``(chain, draw, ...)``."""
+    return _small_arrays(path, "posterior")
+
+
+def _small_arrays(path: Path, group: str) -> dict[str, np.ndarray]:
+    with path.open("rb") as raw, h5py.File(raw, "r") as file:  # as a stream, HDF5 takes no lock
+        members = _member(file, group)
+        names = [name for name in members if name != "image" and _member(members, name).ndim > 1]
+        return {name: _array(file, group, name)[()] for name in names}
 
 
 def _member(group: h5py.Group, name: str) -> h5py.HLObject:

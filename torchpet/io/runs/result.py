@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from torchpet.analysis.draws import Draws
+from torchpet.io.runs.temporary import owner
 from torchpet.scan import Scan
 
 
@@ -19,6 +20,7 @@ class Result:
     ``summary`` and ``settings`` are the run's JSON files. ``maps`` has the images by name, and
     ``prior_only``, which is true where no line crosses a pixel. ``trace`` has the sampler's
     ``energy`` and ``acceptance`` as ``(chain, draw)``, and ``curves`` has ``(x, y)`` by name.
+    ``unknowns`` has the draws of the values beside the image, each ``(chain, draw, ...)``.
     """
 
     folder: Path
@@ -30,7 +32,10 @@ class Result:
     curves: dict[str, tuple[np.ndarray, np.ndarray]]
     _expected: np.ndarray  # the posterior mean of the expected counts, NaN in dead bins
     _stored: Draws  # reads the draws a piece at a time
-    _owner: object = field(default=None, init=False)  # a temporary folder, kept alive by this
+    unknowns: dict[str, np.ndarray] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self._owner = owner(self.folder)  # a temporary folder lives as long as this
 
     def __repr__(self) -> str:
         verdict = "converged" if self.converged else "NOT CONVERGED"
@@ -38,7 +43,7 @@ class Result:
 
     @property
     def converged(self) -> bool:
-        """Whether every pixel reached the target ESS, with R-hat at most 1.05."""
+        """Whether every pixel and unknown reached the target ESS, with R-hat at most 1.05."""
         return bool(self.summary["converged"])
 
     @cached_property

@@ -1,0 +1,76 @@
+"""Bringing what earlier releases stored up to today's format.
+
+Format 2 added the unknowns and the fingerprint. A finished run of format 1 opens as it is, with
+neither; only its checkpoint has to change.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+#: Settings that came after the first release, with the values at which they change nothing.
+_ADDED: dict[str, dict[str, Any]] = {
+    "operator": {"fwhm_sd": 0.0},
+    "likelihood": {"background_sd": 0.0},
+    "prior": {"terms": None},
+}
+_OF_THE_SAMPLER = ("ADMM did not", "The time ran out")  # format 1 kept these among the learning's
+
+
+def essential(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Settings as any release would have stored them: without the additions that are not used."""
+    plain = dict(settings)
+    for group, added in _ADDED.items():
+        if isinstance(section := plain.get(group), Mapping):
+            plain[group] = {k: v for k, v in section.items() if k not in added or v != added[k]}
+    return plain
+
+
+def is_format_1(checkpoint: Mapping[str, Any]) -> bool:
+    return "format_version" not in checkpoint
+
+
+def from_format_1(old: Mapping[str, Any], posterior_id: str) -> dict[str, Any]:
+    """A checkpoint in format 2. Its ``run`` is None if it has to begin its warm-up again."""
+    run = dict(old["run"])
+    posterior = _posterior(run.pop("posterior"))
+    extra = {"operator": "data.operator", "likelihood": "data.likelihoods.0"}
+    extra |= {"reparametrization": "reparametrization", "prior": "prior", "tv": "prior.tv_term"}
+    frozen = {owner: posterior[f"{path}._extra_state"] for owner, path in extra.items()}
+    if "prior.edges.links" in posterior:
+        links = {"links": posterior["prior.edges.links"]}
+        frozen["edges"] = posterior["prior.edges._extra_state"] | links
+    new = {"problem": old["problem"], "fingerprint": None, "frozen": frozen, "centre": None}
+    if run["warm"] is None:
+        return new | {"posterior_id": None, "run": None}
+
+    stage, notes = run.pop("stage"), run.pop("notes")
+    chains = stage["chains"] | {
+        "whites": {},
+        "beside": {"step_size": 1.0, "axes": []},
+        "beside_tuner": {"taken": 0, "log_sum": 0.0, "summed": 0},
+        "taken": stage["taken"],
+    }
+    run["warm_up"] = {
+        "stages_left": 0,
+        "stage": stage | {"chains": chains},
+        "lessons": [note for note in notes if not note.startswith(_OF_THE_SAMPLER)],
+        "notes": [note for note in notes if note.startswith(_OF_THE_SAMPLER)],
+        "curves": run.pop("curves"),
+        "random": run.pop("random"),
+    }
+    return new | {"posterior_id": posterior_id, "run": run | {"posterior": posterior, "room": 0}}
+
+
+def _posterior(old: Mapping[str, Any]) -> dict[str, Any]:
+    """The operator and the likelihood are now the data term's, and each term has its weight."""
+    moved = {"operator": "data.operator", "likelihood": "data.likelihoods.0"}
+    new = {}
+    for key, value in old.items():
+        first, _, rest = key.partition(".")
+        new[f"{moved.get(first, first)}.{rest}"] = value
+    prior = new["prior._extra_state"] = dict(new["prior._extra_state"])
+    new["prior.tv_term._extra_state"] = {"tv_weight": prior.pop("tv_weight")}
+    if "edge_weight" in prior and "prior.edges.weights" in new:
+        new["prior.edges._extra_state"] = {"edge_weight": prior.pop("edge_weight")}
+        new["prior.edges.links"] = new.pop("prior.edges.weights")
+    return new

@@ -1,0 +1,59 @@
+"""Telling whether two runs, or two sittings of one, have the same posterior."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchpet.kernels.layout import chains_innermost
+from torchpet.model.fingerprint import Fingerprint, fingerprint, first_difference
+from torchpet.model.posterior import Posterior
+from torchpet.model.target import Target
+from torchpet.scan import Scan
+
+COMPONENTS = ("operator", "reparametrization", "prior", "likelihood")
+_ENERGY_ROUNDING = (0.05, 1e-5)  # absolute and relative
+
+
+def digest(*values: Any) -> str:
+    """A short hash of plain data, arrays and tensors."""
+
+    def plain(value: Any) -> Any:
+        array = np.ascontiguousarray(value.cpu() if isinstance(value, torch.Tensor) else value)
+        return [array.shape, hashlib.sha256(array.data).hexdigest()]
+
+    text = json.dumps(values, default=plain, sort_keys=True)
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+def scan_digest(scan: Scan) -> str:
+    """A hash of all in a scan that the posterior depends on."""
+    measured = (scan.counts, *scan.geometry.arrays().values(), scan.grid.shape)
+    return digest(*measured, scan.factors, scan.background, scan.mask, scan.grid.spacing)
+
+
+def posterior_id(problem: str, posterior: Posterior, taken: Fingerprint) -> str:
+    """A name for a frozen posterior. Machines that round differently may give it two."""
+    rough = [[f"{x or 0:.2e}" for row in part for x in row] for part in taken.values()]
+    return digest(problem, posterior.frozen(), rough)
+
+
+@torch.no_grad()
+def change_since(checkpoint: Mapping[str, Any], posterior: Posterior) -> str | None:
+    """The part that no longer computes what it did at a checkpoint, if there is one."""
+    if checkpoint["fingerprint"] is not None:
+        return first_difference(fingerprint(posterior), checkpoint["fingerprint"])
+    # Format 1 has no fingerprint. The energies where its chains stand serve instead, if they
+    # are one of the built-in samplers', whose meaning is known.
+    chains = checkpoint["run"] and checkpoint["run"]["warm_up"]["stage"]["chains"]["at"]
+    if not chains or not chains.keys() & {"gradient", "potential"}:
+        return None
+    target, z = Target(posterior), chains_innermost(chains["z"])
+    energy = target.potential(z) + (0 if "potential" in chains else target.gaussian(z))
+    stored = chains.get("potential", chains.get("energy"))
+    absolute, relative = _ENERGY_ROUNDING
+    same = torch.allclose(energy, stored.to(energy), rtol=relative, atol=absolute)
+    return None if same else "the model"

@@ -1,0 +1,52 @@
+"""Turning a run that has ended into its stored result."""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchpet.kernels.layout import chains_innermost
+from torchpet.sampling.run import Run
+from torchpet.selection.predictive import predictive_fit
+
+_PREDICTIVE_DRAWS = 128  # which give p_b to about 0.04
+
+
+def outcome(run: Run, seed: int) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The figures of the summary, and the arrays that are stored beside the draws."""
+    posterior, store, others = run.posterior, run.store, run.store.others()
+
+    def draw(index: int) -> dict[str, torch.Tensor]:
+        values = {name: np.ascontiguousarray(x[:, index]) for name, x in others.items()}
+        image = chains_innermost(torch.from_numpy(store.images(index)).to(posterior.start))
+        return {"image": image} | {k: torch.from_numpy(x).to(image) for k, x in values.items()}
+
+    generator = torch.Generator(posterior.start.device).manual_seed(seed)
+    fit = predictive_fit(posterior, map(draw, store.spread_out(_PREDICTIVE_DRAWS)), generator)
+    with run.stage.chains.target.at_mean():
+        unseen = posterior.data.unseen()
+    facts = {
+        "acceptance": run.acceptance / run.sampled,
+        "divergences": run.divergences,
+        "p_b": fit.p_b,
+        "p_b_form": fit.form,
+        "p_b_chi2": fit.chi2,
+        "p_b_replicate": fit.replicate,
+        "seconds": run.clock(),
+        "gradient_evaluations": run.gradients,
+        "hyperparameters": posterior.hyperparameters,
+        "tuning": run.stage.chains.sampler.tuning,
+        "target_ess": run.engine.target_ess,
+        "thin": run.thin,
+        "warmup": run.warm,
+        "stopped_by": run.stopped_by,
+        "seeds": [seed],
+    }
+    return facts, {
+        "draws": store,
+        "unknowns": others,
+        "trace": store.trace(),
+        "expected": fit.expected.cpu().numpy(),
+        "prior_only": unseen.cpu().numpy(),
+        "curves": {name: (x, y) for name, (x, y) in run.warm_up.curves.items()},
+    }

@@ -1,0 +1,154 @@
+"""The data term Φ(u): all that the model knows of the counts."""
+
+import copy
+import math
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchpet.errors import InputError, InputWarning
+from torchpet.model.component import cast
+from torchpet.model.likelihoods import Likelihood, Poisson
+from torchpet.model.operators import Operator, Piece, Radon
+from torchpet.model.resolution import Resolution
+from torchpet.model.unknowns import Slopes, Unknowns
+from torchpet.scan import Scan
+
+_GRAZING = 1e-5  # of the longest path: a line that meets the grid by a rounding error misses it
+_MISSED_SIGMAS = 5  # counts beside the image are warned of when chance cannot explain them
+
+
+class DataTerm(nn.Module):
+    """Φ(u) = Σ likelihood(A u), over the pieces of a scan, with copies of the two components.
+
+    Only one piece's line integrals exist at a time.
+    """
+
+    _psf: Resolution | None
+
+    def __init__(
+        self,
+        scan: Scan,
+        operator: Operator | None = None,
+        likelihood: Likelihood | None = None,
+        device: str | torch.device = "cpu",
+        dtype: torch.dtype = torch.float32,
+    ) -> None:
+        super().__init__()
+        self.operator = copy.deepcopy(operator) or Radon()
+        self.operator.setup(scan)
+        cast(self.operator, device, dtype)
+        psf, pieces = self.operator.factorised(scan)
+        vars(self)["_psf"] = psf  # the operator's child, and so not registered a second time
+        flat = self._blurred(torch.ones(1, *scan.grid.shape, device=device, dtype=dtype))
+        self._pieces: list[tuple[Piece, Likelihood]] = []
+        for piece, live in zip(pieces, _live_bins(pieces, flat), strict=True):
+            own = copy.deepcopy(likelihood) or Poisson()
+            own.setup(piece.scan, live)
+            self._pieces.append((piece, cast(own, device, dtype)))
+        self.likelihoods = nn.ModuleList(own for _, own in self._pieces)
+        self.unknowns, self._of_operator = Unknowns(self), Unknowns(self.operator)
+        self._of_likelihoods = [Unknowns(own) for own in self.likelihoods]
+        if self.likelihood.background_sd and not np.any(scan.background):
+            raise InputError(
+                "likelihood.background_sd is set, but the scan has no background to scale. "
+                "Give data.background or data.delayeds."
+            )
+
+    @property
+    def likelihood(self) -> Likelihood:
+        """The first piece's."""
+        return self._pieces[0][1]
+
+    def forward(self, image: Tensor) -> Tensor:
+        """Φ, for each chain."""
+        return self.evaluate(image, value=True, gradient=False)[0]
+
+    def evaluate(
+        self, image: Tensor, *, value: bool, gradient: bool, slopes: Slopes | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """Φ and its gradient, as far as they are asked for. The unknowns' add to ``slopes``."""
+        blurred = self._blurred(image)
+        total, backs = image.new_zeros(len(image), dtype=torch.float64), []
+        for (piece, likelihood), unknowns in zip(self._pieces, self._of_likelihoods, strict=True):
+            projection = piece.project(blurred)
+            if value:
+                total = total + likelihood(projection)
+            if gradient:
+                pull = likelihood.gradient(projection)
+                back = piece.back_project(pull)
+                backs = [backs[0] + back if backs else back]
+                unknowns.add_slopes(slopes, likelihood, projection)
+                if self._psf is None:
+                    self._of_operator.add_slopes(slopes, piece.project, image, pull)
+        if not gradient:
+            return total, image
+        if self._psf is not None:
+            self._of_operator.add_slopes(slopes, self._psf, image, backs[0])
+        return total, self._blurred(backs[0])
+
+    def expected(self, image: Tensor) -> Iterator[tuple[Likelihood, Tensor]]:
+        """For each piece, its likelihood and the mean counts θ of a batch of images."""
+        blurred = self._blurred(image)
+        for piece, likelihood in self._pieces:
+            yield likelihood, likelihood.expected(piece.project(blurred))
+
+    def back_project(self, values: Iterator[Tensor]) -> Tensor:
+        """Aᵀ of a batch that comes piece by piece."""
+        pairs = zip(self._pieces, values, strict=True)
+        backs = (piece.back_project(part) for (piece, _), part in pairs)
+        return self._blurred(sum(backs, start=next(backs)))
+
+    def sensitivity(self) -> Tensor:
+        """Aᵀ factors, as a batch of one."""
+        return self.back_project(own.factors[None] for _, own in self._pieces)
+
+    def unseen(self) -> Tensor:
+        """True at the pixels that no live line crosses."""
+        crossing = self.back_project(own.live[None].to(own.bins) for _, own in self._pieces)[0]
+        return crossing <= 1e-6 * crossing.max()
+
+    def replicates(
+        self, image: Tensor, generator: torch.Generator
+    ) -> Iterator[tuple[Likelihood, Tensor, Tensor]]:
+        """Like ``expected``, with counts that are drawn afresh from θ."""
+        for likelihood, expected in self.expected(image):
+            expected = torch.where(likelihood.live, expected, 0).contiguous()
+            yield likelihood, expected, torch.poisson(expected, generator)
+
+    def _blurred(self, image: Tensor) -> Tensor:
+        return image if self._psf is None else self._psf(image)
+
+
+def _live_bins(pieces: list[Piece], flat: Tensor) -> list[np.ndarray]:
+    """Of each piece: the bins that are not masked, have a factor, and cross the image."""
+    lives, counted, missed, explained = [], 0.0, 0.0, 0.0
+    for scan, project, _ in pieces:
+        reach = project(flat)[0].cpu().numpy()
+        if reach.shape != scan.counts.shape:
+            raise InputError(
+                f"The operator gives {reach.shape}, but the counts are {scan.counts.shape}."
+            )
+        usable = np.ones(reach.shape, bool) if scan.mask is None else scan.mask
+        hit = reach > _GRAZING * reach.max()
+        lives.append(usable & hit if scan.factors is None else usable & hit & (scan.factors > 0))
+        counted += float(scan.counts[lives[-1]].sum())
+        missed += float(scan.counts[usable & ~hit].sum())
+        explained += 0.0 if scan.background is None else float(scan.background[usable & ~hit].sum())
+    if not counted > 0:
+        raise InputError(
+            "No counts lie on live lines that cross the image. "
+            "Check the mask, the factors and the grid (data.image_size, data.pixel_size)."
+        )
+    if missed - explained > _MISSED_SIGMAS * math.sqrt(explained):
+        warnings.warn(
+            f"{missed - explained:,.0f} counts beyond the background lie on lines that miss the "
+            "image, and are left out. The field of view is too small (set both data.image_size and "
+            "data.pixel_size), or the background is too low.",
+            InputWarning,
+            stacklevel=3,
+        )
+    return lives

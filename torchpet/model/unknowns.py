@@ -1,0 +1,134 @@
+"""Values that are sampled beside the image, such as the background's scale."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor, nn
+
+from torchpet.errors import InputError, number
+
+#: Where a batch of chains stands: the field ``z``, and each unknown's white value by its name.
+Position = dict[str, Tensor]
+#: The energy's gradient with respect to each unknown's white value.
+Slopes = dict[str, Tensor]
+
+_TAKEN = ("z", "image", "chain", "draw", "plane", "row", "column")
+
+
+class Unknown(nn.Module):
+    """A value to sample, for a component to keep as an attribute.
+
+    Its prior is N(``centre``, ``sd``²). If it is ``positive``, its log is normal about that of
+    ``centre``, with an sd of ``sd / centre``. It is stored, diagnosed and logged as ``name``.
+    """
+
+    white: Tensor  # the value in force, on the scale where its prior is N(0, 1)
+    start: Tensor  # where chains begin, on that scale
+
+    def __init__(
+        self,
+        name: str,
+        centre: float = 0.0,
+        sd: float = 1.0,
+        *,
+        shape: tuple[int, ...] = (),
+        positive: bool = False,
+    ) -> None:
+        super().__init__()
+        if not (isinstance(name, str) and name.isidentifier()) or name in _TAKEN:
+            raise InputError(f"An unknown needs a plain name of its own; got {name!r}.")
+        self.name, self.shape, self.positive = name, tuple(shape), positive
+        self.centre = number(f"The centre of {name}", centre, above=0 if positive else None)
+        self.sd = number(f"The sd of {name}", sd, above=0)
+        self.register_buffer("white", torch.zeros(1, *shape), persistent=False)
+        self.register_buffer("start", torch.zeros(1, *shape))
+
+    @property
+    def value(self) -> Tensor:
+        """``(chain, *shape)``. The first axis has length 1 when all chains share the value."""
+        if self.positive:
+            return self.centre * torch.exp(self.sd / self.centre * self.white)
+        return self.centre + self.sd * self.white
+
+    def over(self, array: Tensor) -> Tensor:
+        """A single ``value``, shaped to multiply a batch of arrays like this one."""
+        return self.value.reshape(-1, *[1] * array.ndim)
+
+    def whiten(self, value: Tensor) -> Tensor:
+        """The inverse of ``value``."""
+        if self.positive:
+            return torch.log(value / self.centre) * (self.centre / self.sd)
+        return (value - self.centre) / self.sd
+
+
+class Unknowns:
+    """All the unknowns in a module. Copies of one, in the pieces of the data, share its name."""
+
+    def __init__(self, module: nn.Module | None) -> None:
+        found = [] if module is None else module.modules()
+        self._all = [part for part in found if isinstance(part, Unknown)]
+        self.by_name = {unknown.name: unknown for unknown in self._all}
+        for unknown in self._all:
+            twin = self.by_name[unknown.name]
+            if any(getattr(unknown, k) != getattr(twin, k) for k in ("shape", "centre", "sd")):
+                raise InputError(f"Two different unknowns are named {unknown.name}. Rename one.")
+        self.sizes = [math.prod(unknown.shape) for unknown in self.by_name.values()]
+
+    def __bool__(self) -> bool:
+        return bool(self._all)
+
+    def hold(self, position: Mapping[str, Tensor]) -> None:
+        """Put the white values of a position in force, until the next call."""
+        for unknown in self._all:
+            unknown.white = position[unknown.name]
+
+    @property
+    def held(self) -> Position:
+        return {name: unknown.white for name, unknown in self.by_name.items()}
+
+    @contextmanager
+    def holding(self, position: Mapping[str, Tensor]) -> Iterator[None]:
+        before = self.held
+        self.hold(position)
+        try:
+            yield
+        finally:
+            self.hold(before)
+
+    def mean(self, position: Mapping[str, Tensor]) -> Position:
+        """One set of values for all chains, which suits a batch of any size."""
+        return {name: position[name].mean(0, keepdim=True) for name in self.by_name}
+
+    def join(self, position: Mapping[str, Tensor]) -> Tensor:
+        """As ``(chain, value)``."""
+        return torch.cat([position[k].reshape(len(position[k]), -1) for k in self.by_name], 1)
+
+    def split(self, joined: Tensor) -> Position:
+        parts = zip(self.by_name.items(), joined.split(self.sizes, 1), strict=True)
+        return {name: x.reshape(len(x), *unknown.shape) for (name, unknown), x in parts}
+
+    def add_slopes(
+        self,
+        slopes: Slopes | None,
+        function: Callable[[Tensor], Tensor],
+        x: Tensor,
+        gradient: Tensor | None = None,
+    ) -> None:
+        """Pull a gradient back through ``function(x)`` to these unknowns, by autograd.
+
+        With no ``gradient``, the function gives energies. With no ``slopes``, none are wanted.
+        """
+        if slopes is None or not self:
+            return
+        leaves = {name: white.detach().requires_grad_() for name, white in self.held.items()}
+        with torch.enable_grad(), self.holding(leaves):
+            y = function(x)
+            if not y.requires_grad:
+                return
+            seed = torch.ones_like(y) if gradient is None else gradient
+            found = torch.autograd.grad(y, list(leaves.values()), seed, allow_unused=True)
+        for name, slope in zip(leaves, found, strict=True):
+            if slope is not None:
+                slopes[name] = slopes[name] + slope

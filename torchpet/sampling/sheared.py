@@ -1,0 +1,88 @@
+"""The sampler of the unknowns beside the image, which carries z along with them."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpet.model.target import Target
+from torchpet.model.unknowns import Position
+from torchpet.sampling.hmc import divergences
+from torchpet.sampling.sampler import Info, metropolis
+from torchpet.state import Stateful
+
+_PATH_RANGE = (1.1, 2.1)  # about a quarter turn, which gives an independent draw
+_STEP_JITTER = 0.3  # the step is up to this share shorter, which frees a stuck chain
+_MOST_STEPS = 12  # so that the unknowns never cost more than the field does
+
+
+class Shear(NamedTuple):
+    """Coordinates in which the unknowns β are nearly white, and independent of z.
+
+    A step x moves β by ``root`` x, and z by minus ``field``ᵀ times that: by what makes up for it.
+    """
+
+    field: Tensor  # (unknown, pixel)
+    root: Tensor  # (unknown, unknown): of β's posterior covariance
+
+    def moved(self, z: Tensor, white: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        step = x @ self.root.T
+        moved = torch.addmm(z.flatten(1).T, self.field.T, step.T, alpha=-1)
+        return moved.T.reshape(z.shape), white + step
+
+    def slope(self, along_z: Tensor, along_white: Tensor) -> Tensor:
+        """A gradient with respect to x."""
+        return (along_white - (self.field @ along_z.flatten(1).T).T) @ self.root
+
+
+class _Point(NamedTuple):
+    z: Tensor
+    white: Tensor
+
+
+class ShearedHMC(Stateful):
+    """Leapfrog paths in x. The shear is linear and fixed, so any one leaves the draws exact.
+
+    Chains that are ``paired`` get opposite velocities, the second half against the first.
+    """
+
+    stateful = ("step_size", "axes")
+    target_acceptance, tunes_step_size = 0.8, True
+    largest_step_size = 1.0  # leapfrog is unstable from 2
+
+    def __init__(self, target: Target, paired: bool) -> None:
+        self.target, self._paired = target, paired
+        self.step_size = 0.5
+        self.axes: list[Tensor] = []
+
+    @property
+    def shear(self) -> Shear | None:
+        return Shear(*self.axes) if self.axes else None
+
+    def energy_and_slope(self, z: Tensor, white: Tensor) -> tuple[Tensor, Tensor]:
+        unknowns = self.target.unknowns
+        energy, gradient = self.target.joint({"z": z, **unknowns.split(white)})
+        return energy, Shear(*self.axes).slope(gradient["z"], unknowns.join(gradient))
+
+    def step(self, position: Position, generator: torch.Generator) -> tuple[Position, Info]:
+        shear, unknowns = Shear(*self.axes), self.target.unknowns
+        z, white = start = _Point(position["z"], unknowns.join(position))
+        long, short = torch.rand(2, generator=generator, device=z.device).tolist()
+        size = self.step_size * (1 - _STEP_JITTER * short)
+        path = _PATH_RANGE[0] + (_PATH_RANGE[1] - _PATH_RANGE[0]) * long
+        steps = min(max(round(path / size), 1), _MOST_STEPS)
+        momentum = torch.randn(white.shape, generator=generator, dtype=z.dtype, device=z.device)
+        if self._paired:
+            momentum[len(z) // 2 :] = -momentum[: len(z) // 2]
+
+        energy, slope = self.energy_and_slope(z, white)
+        before = energy + momentum.double().square().sum(1) / 2
+        for _ in range(steps):
+            momentum = momentum - size / 2 * slope
+            z, white = shear.moved(z, white, size * momentum)
+            energy, slope = self.energy_and_slope(z, white)
+            momentum = momentum - size / 2 * slope
+        log_ratio = before - energy - momentum.double().square().sum(1) / 2
+        end, info = metropolis(start, _Point(z, white), log_ratio, generator, steps + 1)
+        moved = {"z": end.z, **unknowns.split(end.white)}
+        return moved, info._replace(divergences=divergences(log_ratio))

@@ -1,0 +1,97 @@
+"""Tuning HMC's preconditioner and path length."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpet.kernels.separable import blur
+from torchpet.sampling.hmc import HMC, HMCState
+from torchpet.sampling.sampler import Info
+from torchpet.sampling.tuning.step_size import Parameters, Tuner, tuner_for
+
+# The shares of the warm-up at which two windows end. The last fifth is left to the step size.
+_PRECONDITIONING, _MEASURING = 0.45, 0.8
+# The share of the running curvatures that a step replaces: about 32 gradients' worth of memory,
+# within these bounds. It falls to a third by the window's end.
+_MEMORY, _RATES = 32, (0.1, 0.35)
+_DEFLATED_STEP = 1.4  # deflation allows a step about this much longer, which saves tuning up to it
+_TRIAL_PATH = 3.5  # long enough for the slowest pixels to turn measurably
+_PATHS = (1.0, 10.0)  # a shorter path is a random walk, and a longer one suits only a few pixels
+_TURN = 1.25  # radians of their oscillation that the slowest pixels should make on a path
+_SLOWEST = 1 / 500  # the share of pixels that count as the slowest
+_RATIO_BLUR = 0.7  # pixels: the measured turns are noisy, and slow pixels come in patches
+
+
+class Schedule(NamedTuple):
+    """The steps, counted from 1, of each window."""
+
+    preconditioning: range  # on short paths; it ends with the deflation
+    measuring: range  # on trial paths; it ends with the choice of their length
+
+    @classmethod
+    def of(cls, steps: int) -> "Schedule":
+        first, second = round(_PRECONDITIONING * steps), round(_MEASURING * steps)
+        return cls(range(1, first + 1), range(first + 1, second + 1))
+
+
+class HMCTuner(Tuner):
+    """Learns the preconditioner, deflates it, and then sets the path length.
+
+    A pixel that oscillates like a Gaussian and turns by an angle on each accepted path has a
+    mean squared jump of 2 (1 - cos angle) times its variance.
+    """
+
+    stateful = ("moments", "accepted")
+
+    def __init__(self, steps: int) -> None:
+        super().__init__(steps)
+        self._schedule = Schedule.of(steps)
+        self.moments: list[Tensor] = []  # sums of z, z² and the squared jump
+        self.accepted: list[float] = []
+
+    def after(self, sampler: HMC, before: HMCState, after: HMCState, info: Info) -> Parameters:
+        self.taken += 1
+        new: Parameters = {}
+        if self.taken in self._schedule.preconditioning:
+            new = self._precondition(sampler, after)
+        elif self.taken in self._schedule.measuring and sampler.tunes_path_length:
+            new = self._measure(sampler, before.z, after.z, info)
+        return new | self._step_size(sampler, new.get("step_size", sampler.step_size), info)
+
+    def _precondition(self, sampler: HMC, state: HMCState) -> Parameters:
+        last = self._schedule.preconditioning[-1]
+        rate = min(max(len(state.z) / _MEMORY, _RATES[0]), _RATES[1]) / (1 + 2 * self.taken / last)
+        learnt = sampler.preconditioner.learnt(state.gradient, rate)
+        if self.taken < last:
+            return {"preconditioner": learnt}
+        with sampler.target.at_mean():
+            deflated = learnt.deflated(sampler.target.misfit_gradient, state.z.mean(0))
+        new: Parameters = {"preconditioner": deflated}
+        if sampler.tunes_step_size and len(deflated.deflation.kept):
+            new["step_size"] = sampler.step_size * _DEFLATED_STEP
+        if sampler.tunes_path_length:
+            new["path_length"] = _TRIAL_PATH
+        return new
+
+    def _measure(self, sampler: HMC, before: Tensor, after: Tensor, info: Info) -> Parameters:
+        z = after.double()
+        new = [x.mean(0) for x in (z, z**2, (after - before) ** 2)]
+        self.moments = [a + b for a, b in zip(self.moments, new, strict=False)] or new
+        self.accepted.append(float(info.acceptance.mean()))
+        if self.taken < self._schedule.measuring[-1]:
+            return {}
+        total, squares, jumps = (m / len(self.accepted) for m in self.moments)
+        self.moments, acceptance = [], sum(self.accepted) / len(self.accepted)
+        ratio = jumps / (2 * acceptance * (squares - total**2)).clamp_min(1e-30)
+        smooth = blur(ratio[None], [_RATIO_BLUR] * ratio.ndim).flatten()
+        slow = float(torch.kthvalue(smooth.cpu(), 1 + int(len(smooth) * _SLOWEST)).values)
+        if not (turn := math.acos(1 - min(slow, 1.0))) > 0:
+            return {}
+        return {"path_length": min(max(sampler.path_length * _TURN / turn, _PATHS[0]), _PATHS[1])}
+
+
+@tuner_for.register
+def _(sampler: HMC, steps: int) -> Tuner:
+    return HMCTuner(steps)

@@ -1,0 +1,96 @@
+"""Finding the coordinates in which the unknowns are sampled, and their first place."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchpet.kernels.chains import inner
+from torchpet.kernels.lanes import WIDTH
+from torchpet.kernels.layout import chains_innermost
+from torchpet.model.curvature import Curvature
+from torchpet.model.unknowns import Position
+from torchpet.sampling.preconditioner import Multilevel
+from torchpet.sampling.sheared import Shear, ShearedHMC
+
+LinearMap = Callable[[Tensor], Tensor]
+
+_MOST_ITERATIONS = 60  # of conjugate gradients; about 40 serve from a cold start
+# They end when five iterations have lowered every unknown's precision by less than this share.
+_WINDOW, _SETTLED = 5, 0.04
+_NEWTON_STEPS = 4
+_HALVINGS = 5  # of a Newton step that does not lower the energy
+_NEAR = 1.0  # in posterior sd, as an rms: from here the chains find the way themselves
+
+
+def fitted_shear(sampler: ShearedHMC, position: Position) -> Shear:
+    """D = H_zz⁻¹ H_zβ, and the precision of β along the sheared axes, at the chains' mean."""
+    target, z = sampler.target, position["z"]
+    white = target.unknowns.join(position).mean(0, keepdim=True)
+    with target.unknowns.holding(position):
+        inverse_mass = Multilevel(target.gaussian).learnt(target.gradient(z), 1.0)
+    curvature, count = Curvature(target, z.mean(0, keepdim=True), white), white.shape[1]
+    old = z.new_zeros(count, z[0].numel()) if sampler.shear is None else sampler.shear.field
+    units = torch.eye(count, dtype=z.dtype, device=z.device)
+    fields, along_z, along_white = [], [], []
+    for guess, unit in zip(old.split(WIDTH), units.split(WIDTH), strict=True):
+        used, spare = len(unit), (0, 0, 0, WIDTH - len(unit))
+        guess, unit = (
+            chains_innermost(pad(guess, spare).reshape(-1, *z.shape[1:])),
+            pad(unit, spare),
+        )
+        residual, direct = curvature(-guess, unit)
+        precision = (direct * unit).sum(1) - inner(guess, residual)
+        field = guess + _solve(curvature.along_z, inverse_mass, residual, precision)
+        products = (field, *curvature(-field, unit))
+        for kept, product in zip((fields, along_z, along_white), products, strict=True):
+            kept.append(product.flatten(1)[:used])
+    field = torch.cat(fields).nan_to_num(0, 0, 0)
+    matrix = (torch.cat(along_white) - torch.cat(along_z) @ field.T).double().nan_to_num(0, 0, 0)
+    values, axes = torch.linalg.eigh((matrix + matrix.T) / 2)
+    # The prior alone has a precision of 1. The symmetric root is unique, unlike the axes' signs.
+    return Shear(field.contiguous(), ((axes * values.clamp_min(1).rsqrt()) @ axes.T).to(z))
+
+
+def _solve(product: LinearMap, inverse_mass: LinearMap, residual: Tensor, energy: Tensor) -> Tensor:
+    """Conjugate gradients for each chain's right side. ``energy`` is the form that they lower."""
+    solution, direction = torch.zeros_like(residual), inverse_mass(residual)
+    size, history = inner(residual, direction), [energy]
+
+    def times(factors: Tensor, batch: Tensor) -> Tensor:
+        return factors.nan_to_num(0, 0, 0).to(batch).reshape(-1, *[1] * (batch.ndim - 1)) * batch
+
+    for _ in range(_MOST_ITERATIONS):
+        pushed = product(direction)
+        length = (size / inner(direction, pushed)).nan_to_num(0, 0, 0).clamp_min(0)
+        solution, residual = solution + times(length, direction), residual - times(length, pushed)
+        history.append(history[-1] - length * size)
+        if len(history) > _WINDOW:
+            fall = history[-1 - _WINDOW] - history[-1]
+            if (fall <= _SETTLED * history[-1].clamp_min(1)).all():
+                break
+        smoothed, last = inverse_mass(residual), size
+        size = inner(residual, smoothed)
+        direction = smoothed + times(size / last, direction)
+    return solution
+
+
+def placed(sampler: ShearedHMC, position: Position) -> Position:
+    """Shift all chains alike by Newton's steps, until their mean is near the unknowns' own."""
+    shear, unknowns = Shear(*sampler.axes), sampler.target.unknowns
+    z, white = position["z"], unknowns.join(position)
+    energy, slope = sampler.energy_and_slope(z, white)
+    for _ in range(_NEWTON_STEPS):
+        step = -slope.mean(0, keepdim=True).expand_as(slope)
+        if not step.square().mean() > _NEAR**2:
+            break
+        for halving in range(_HALVINGS):
+            trial = shear.moved(z, white, step / 2**halving)
+            lower, its_slope = sampler.energy_and_slope(*trial)
+            if lower.mean() < energy.mean():
+                (z, white), energy, slope = trial, lower, its_slope
+                break
+        else:
+            break
+    return {"z": z, **unknowns.split(white)}

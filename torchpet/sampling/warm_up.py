@@ -1,0 +1,146 @@
+"""The warm-up: stages in a row, and the one loop that takes their steps and applies their choices."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpet.model.posterior import Posterior
+from torchpet.model.unknowns import Position
+from torchpet.sampling.chains import Chains, picked, scattered
+from torchpet.sampling.sampler import Info
+from torchpet.state import Stateful
+
+#: Hyperparameters are learnt by chains of their own, so that runs which differ in their seed or
+#: their number of chains still sample one posterior, and can be merged.
+LEARNING_CHAINS, _LEARNING_SEED = 16, 1903_02075
+
+Curves = dict[str, Sequence[Sequence[float]]]
+
+
+class Choice(NamedTuple):
+    """A step of a stage: how it went, new hyperparameters, and a new z if they call for one."""
+
+    info: Info
+    values: Mapping[str, Any] = {}
+    z: Tensor | None = None
+
+
+class Stage(Stateful):
+    """A part of the warm-up, of ``steps`` steps with ``count`` chains. It changes no model itself.
+
+    ``chains`` are the ones whose progress is shown, and whose position the next stage starts
+    from. ``notes`` for the user and ``curves`` are collected when it ends.
+    """
+
+    stateful: ClassVar[tuple[str, ...]] = ("chains", "taken", "notes", "curves")
+    #: Whether it chooses hyperparameters, and so must not depend on the run's seed.
+    learns: ClassVar[bool] = False
+
+    def __init__(self, chains: Chains, steps: int, count: int = LEARNING_CHAINS) -> None:
+        self.chains, self.steps, self.count, self.taken = chains, steps, count, 0
+        self.notes: list[str] = []
+        self.curves: Curves = {}
+
+    @property
+    def all_chains(self) -> list[Chains]:
+        return [self.chains]
+
+    def first_values(self) -> Mapping[str, Any]:
+        """The hyperparameters to begin with."""
+        return {}
+
+    def begin(self, position: Position, after: Chains | None) -> None:
+        self.chains.start(position, after)
+
+    def advance(self, generator: torch.Generator) -> Choice:
+        """Take step number ``self.taken``."""
+        return Choice(self.chains.step(generator))
+
+
+class WarmUp(Stateful):
+    """The stages that learn come first, from a fixed seed. The rest start afresh, from ``seed``.
+
+    ``lessons`` and ``curves`` are what the learning has to say, and ``notes`` what the others do.
+    """
+
+    stateful = ("stages_left", "stage", "lessons", "notes", "curves", "random")
+
+    def __init__(self, posterior: Posterior, stages: Sequence[Stage], seed: int) -> None:
+        self.posterior, self.stages, self._seed = posterior, stages, seed
+        self.generator = torch.Generator(posterior.start.device)
+        self.on_curve: Callable[..., None] = lambda name, x, y: None
+        self.stages_left = len(stages)  # that have not begun
+        self.lessons: list[str] = []
+        self.notes: list[str] = []
+        self.curves: Curves = {}
+
+    @property
+    def stage(self) -> Stage:
+        return self.stages[max(len(self.stages) - self.stages_left - 1, 0)]
+
+    @property
+    def random(self) -> Tensor:
+        return self.generator.get_state()
+
+    @random.setter
+    def random(self, state: Tensor) -> None:
+        self.generator.set_state(state.cpu())
+
+    @property
+    def is_done(self) -> bool:
+        return not self.stages_left and self.stage.taken >= self.stage.steps
+
+    def step(self) -> Info | None:
+        """Take a step, or else begin the next stage."""
+        stage = self.stage
+        if self.stages_left == len(self.stages) or stage.taken >= stage.steps:
+            self._enter(len(self.stages) - self.stages_left)
+            return None
+        info, values, z = stage.advance(self.generator)
+        stage.taken += 1
+        if values:
+            self.posterior.update(values)
+            gaussian = self.posterior.prior.gaussian
+            if z is not None and gaussian.truncated:  # the kept modes move with the Gaussian
+                z = gaussian.field(gaussian.whiten(z))
+            for chains in stage.all_chains:
+                moved = {} if z is None or chains is not stage.chains else {"z": z}
+                chains.move(chains.position | moved)
+        return info
+
+    def finish(self) -> None:
+        """Take all the steps that are left."""
+        while not self.is_done:
+            self.step()
+
+    def cut_short(self) -> None:
+        """Go straight to the last stage, and tune no more."""
+        if self.stages_left:
+            self._enter(len(self.stages) - 1)
+        self.stage.chains.end_tuning()
+
+    def _enter(self, index: int) -> None:
+        last = None if self.stages_left == len(self.stages) else self.stage
+        stage = self.stages[index]
+        if last is not None:
+            self._leave()
+        self.posterior.update(stage.first_values())
+        if last is None or last.learns != stage.learns:
+            self.generator.manual_seed(_LEARNING_SEED if stage.learns else self._seed)
+            position = scattered(self.posterior, stage.count, self.generator)
+        else:
+            position = picked(last.chains.position, stage.count)
+        self.stages_left = len(self.stages) - index - 1
+        stage.begin(position, None if last is None else last.chains)
+        self.notes += stage.chains.sampler.notes
+
+    def _leave(self) -> None:
+        stage = self.stage
+        (self.lessons if stage.learns else self.notes).extend(stage.notes)
+        self.curves.update(stage.curves)
+        for name, (x, y) in stage.curves.items():
+            self.on_curve(name, x, y)
+        if stage.learns:
+            self.posterior.move_centre(stage.chains.position)
