@@ -142,3 +142,57 @@ def accumulate(_: Any, array: Any, offset: Any, value: Any) -> Any:
         return context.get_dummy_value()
 
     return types.void(array, offset, value), generate
+
+
+@intrinsic
+def load_like(_: Any, array: Any, offset: Any, like: Any) -> Any:
+    """``load`` if ``like`` is lanes and ``item`` if it is a number, so one loop serves both."""
+    kind, vector = (_LANES, _FLOATS) if like == _LANES else (types.float32, ir.FloatType())
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_pointer(context, builder, signature, args, vector), align=4)
+
+    return kind(array, offset, like), generate
+
+
+@intrinsic
+def put(_: Any, array: Any, offset: Any, value: Any) -> Any:
+    """Write lanes, or one float32, to a float32 array."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        builder.store(args[2], _pointer(context, builder, signature, args, args[2].type), align=4)
+        return context.get_dummy_value()
+
+    return (types.void(array, offset, value), generate) if value in (_LANES, array.dtype) else None
+
+
+@intrinsic
+def store_index(_: Any, array: Any, offset: Any, indices: Any, strides: Any) -> Any:
+    """Write the sum of whole lanes times their strides in int32: float32 is exact only to 2**24."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        total = _INTS(None)
+        for i, kind in enumerate(strides):
+            stride = context.cast(builder, builder.extract_value(args[3], i), kind, types.int32)
+            first = builder.insert_element(_INTS(ir.Undefined), stride, ir.IntType(32)(0))
+            index = builder.fptosi(builder.extract_value(args[2], i), _INTS)
+            term = builder.mul(index, builder.shuffle_vector(first, first, _INTS(None)))
+            total = builder.add(total, term)
+        builder.store(total, _pointer(context, builder, signature, args, _INTS), align=4)
+        return context.get_dummy_value()
+
+    return types.void(array, offset, indices, strides), generate
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, offset: Any) -> Any:
+    """Start to bring an element into the cache."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer, word = _pointer(context, builder, signature, args, ir.IntType(8)), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [pointer.type, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [pointer, word(0), word(3), word(1)])  # read, keep near, data
+        return context.get_dummy_value()
+
+    return types.void(array, offset), generate
