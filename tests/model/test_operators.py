@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from torchpet import Grid, InputError, Matrix, Radon, Scan
-from torchpet.model import operators
+from torchpet.kernels import parallel_beam
 
 
 def set_up(operator, shape, angles, positions, pixel_size=1.0):
@@ -68,12 +68,12 @@ def test_adjoint_identity_and_twin(planes, sides, chains, fwhm, seed):
 def test_the_twin_makes_its_weights_as_it_goes_where_they_are_too_many(monkeypatch):
     geometry = (9, 12), np.linspace(0, 3, 7), np.linspace(-8, 8, 15)
     stored = set_up(Radon(), *geometry)
-    monkeypatch.setattr(operators, "_STORED_WEIGHTS", 1000)
+    monkeypatch.setattr(parallel_beam, "_STORED_WEIGHTS", 1000)
     in_blocks = set_up(Radon(), *geometry)
     image = torch.rand(2, 9, 12, dtype=torch.float64)
     torch.testing.assert_close(in_blocks(image), stored(image))
     torch.testing.assert_close(in_blocks.adjoint(stored(image)), stored.adjoint(stored(image)))
-    assert not in_blocks._stored
+    assert not in_blocks._lines._stored
 
 
 @pytest.mark.skipif(numba.config.NUMBA_NUM_THREADS < 2, reason="needs two threads")
