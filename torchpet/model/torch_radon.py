@@ -27,6 +27,11 @@ class TorchRadon(Projector):
 
     def setup(self, scan: Scan) -> None:
         super().setup(scan)
+        if scan.angles is None:
+            raise InputError(
+                "operator=torch_radon needs a sinogram of parallel lines, and this scan has "
+                "another geometry. Use operator=radon, which runs on a GPU too."
+            )
         self._library, self._scan = _library(), scan
         self._pair: tuple[Callable[[Tensor], Tensor], ...] = ()
         positions = scan.bin_positions / self.grid.pixel_size

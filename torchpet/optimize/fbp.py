@@ -12,6 +12,11 @@ def filtered_back_projection(scan: Scan) -> np.ndarray:
     Each view is interpolated to even steps, across its dead bins too, and weighted by the share
     of the half turn that is nearest to it.
     """
+    if scan.angles is None:
+        raise InputError(
+            "Filtered back-projection needs a sinogram of parallel lines, and this scan has "
+            "another geometry. Use MLEM."
+        )
     if min(scan.counts.shape[-2:]) < 2:
         raise InputError("Filtered back-projection needs at least two views and two bins.")
     factors = np.ones(scan.counts.shape) if scan.factors is None else scan.factors
