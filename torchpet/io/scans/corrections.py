@@ -1,16 +1,20 @@
 """Attenuation factors from a mu-map, and expected randoms from delayed coincidences."""
 
+import itertools
 import math
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from torchpet.errors import InputError
 from torchpet.errors.limits import MAX_SIDE
-from torchpet.grid import Grid
+from torchpet.grid.grid import Grid, subsampled
+from torchpet.grid.image import Image
 from torchpet.io.files import naming
 from torchpet.io.images import on_grid, read_image
 from torchpet.io.scans.conventions import Layout, choice
+from torchpet.scan.geometry import Lines
 
 _PER_MM = {"1/cm": 0.1, "1/mm": 1.0}
 _TISSUE = (0.0015, 0.04)  # per mm: from less than lung to more than dense bone
@@ -26,12 +30,7 @@ def attenuation_factors(
     angles, positions = geometry.angles, geometry.positions
     if geometry.length_unit != "mm":
         raise InputError("data.mu_map needs lengths in mm. Set data.bin_size.")
-    if unit is None:
-        raise InputError(
-            "data.mu_map needs its unit. Set data.mu_unit=1/cm (water is 0.096) or 1/mm (0.0096)."
-        )
-    per_mm = _PER_MM[choice("data.mu_unit", unit, tuple(_PER_MM))]
-    image = read_image(path)
+    per_mm, image = _per_mm(unit), read_image(path)
     if image.affine is not None:
         # The bed and the arms attenuate too, even if they lie outside the reconstructed grid.
         reach = 2 * np.abs(positions).max() / grid.pixel_size
@@ -39,7 +38,52 @@ def attenuation_factors(
             min(n + 2 * math.ceil(max(reach - n, 0) / 2), MAX_SIDE) for n in grid.shape[-2:]
         )
         grid = grid.resized(rows, columns, grid.pixel_size)
-    mu = per_mm * on_grid(path, image, grid, least_cover=0)
+    mu = _checked_mu(path, per_mm * on_grid(path, image, grid, least_cover=0), unit)
+    return np.exp(-np.asarray(line_integrals(mu, grid, angles, positions), float))
+
+
+def attenuation_along(path: str | Path, unit: str | None, grid: Grid, lines: Lines) -> np.ndarray:
+    """``attenuation_factors`` for any lines."""
+    import torch
+
+    per_mm, image = _per_mm(unit), read_image(path)
+    grid, centre = _grown(grid, image)
+    mu = _checked_mu(path, per_mm * on_grid(path, image, grid, least_cover=0), unit)
+    centred = Lines(*(ends - centre[: ends.shape[-1]] for ends in lines.lines()))
+    integrals = centred.projection(grid).project(torch.from_numpy(mu.astype(np.float32))[None])
+    return np.exp(-integrals[0].double().numpy())
+
+
+def _grown(grid: Grid, image: Image) -> tuple[Grid, np.ndarray]:
+    """The grid grown to hold an image that overlaps it, and its new centre as x, y, z."""
+    if image.affine is None:
+        return grid, np.zeros(3)
+    edges = [(-0.5, n - 0.5) for n in image.volume.shape[::-1]]
+    corners = np.array(list(itertools.product(*edges, [1])))
+    indices = np.linalg.solve(grid.affine, image.affine @ corners.T)[:3]
+    low, high = np.ceil(indices.min(axis=1)), np.floor(indices.max(axis=1))
+    sizes = np.array((*grid.shape[::-1], 1)[:3])
+    room = (MAX_SIDE - sizes) // 2 * [1, 1, len(grid.shape) == 3]
+    if (low >= sizes).any() or (high < 0).any():  # on_grid will say where each lies
+        room[:] = 0
+    before, after = (-low).clip(0, room), (high + 1 - sizes).clip(0, room)
+    shape = (sizes + before + after).astype(int)[: len(grid.shape)][::-1]
+    placement = subsampled(grid.affine, tuple(-before), (1, 1, 1))
+    centre = (after - before) / 2 * [grid.pixel_size, -grid.pixel_size, grid.plane_spacing]
+    return replace(grid, shape=tuple(shape.tolist()), placement=placement), centre
+
+
+def _per_mm(unit: str | None) -> float:
+    if unit is None:
+        raise InputError(
+            "data.mu_map needs its unit. Set data.mu_unit=1/cm (water is 0.096) or 1/mm (0.0096)."
+        )
+    return _PER_MM[choice("data.mu_unit", unit, tuple(_PER_MM))]
+
+
+def _checked_mu(path: str | Path, mu: np.ndarray, unit: str | None) -> np.ndarray:
+    """Return a map in 1/mm without its negative noise, unless it cannot be of tissue."""
+    per_mm = _per_mm(unit)
     with naming(path):
         if not mu.max() > 0 or mu.min() < -_TISSUE[0]:
             raise InputError(
@@ -52,7 +96,7 @@ def attenuation_factors(
                 f"its typical value, {typical / per_mm:.3g}, is not that of tissue in {unit}, "
                 f"where water is {0.0096 / per_mm:.3g}. Check data.mu_unit."
             )
-    return np.exp(-np.asarray(line_integrals(np.maximum(mu, 0), grid, angles, positions), float))
+    return np.maximum(mu, 0)
 
 
 def smooth_randoms(delayeds: np.ndarray, mask: np.ndarray | None) -> np.ndarray:

@@ -5,15 +5,16 @@ from pathlib import Path
 
 import numpy as np
 
-from torchpet.errors import InputError, number
+from torchpet.errors import InputError
 from torchpet.io.files import naming, split_key, writing
-from torchpet.io.scans.conventions import read_layout
-from torchpet.io.scans.corrections import attenuation_factors, smooth_randoms
-from torchpet.io.scans.planes import choose_planes
+from torchpet.io.scans.line_scans import holds_lines, read_line_scan
+from torchpet.io.scans.options import Options
 from torchpet.io.scans.scan_file import FORMAT_VERSION, ScanFile
-from torchpet.io.scans.scan_grid import chosen_grid, stored_grid, truth_on
-from torchpet.io.scans.sinograms import read_sinograms, summed
+from torchpet.io.scans.sinogram_scans import read_sinogram_scan
 from torchpet.scan import Scan
+
+# How to know each kind of file, and its reader. Any other file is taken for a sinogram.
+_READERS = ((holds_lines, read_line_scan),)
 
 
 def read_scan(
@@ -41,7 +42,8 @@ def read_scan(
     """Read a scan from ``.npz``, ``.mat``, STIR's ``.hs``, ``.npy`` or a table of text.
 
     An option replaces what the file says. One that names an array takes a file, ``file:key``,
-    or the name of an array in the scan's own file.
+    or the name of an array in the scan's own file. A scan file of lines refuses the options that
+    describe a sinogram, pick its planes or give its delayeds.
 
     Args:
         path: The file, or ``file:key`` if the prompts are not called ``counts``.
@@ -54,7 +56,7 @@ def read_scan(
         image_size: Pixels a side, or ``[rows, columns]``.
         pixel_size: In the scan's unit of length. This or ``image_size`` alone keeps the field
             of view, but with the skimage and matlab conventions a pixel stays one bin wide.
-        plane_spacing: The distance between the file's planes.
+        plane_spacing: The distance between the file's planes, or for lines, the image's.
         factors: What multiplies the line integrals, such as efficiencies and attenuation.
         background: Expected counts of scatter, and of randoms unless ``delayeds`` gives them.
         delayeds: Delayed coincidences, which are smoothed and added to the background.
@@ -67,41 +69,30 @@ def read_scan(
         sum_planes: True to sum the planes into one, or how many neighbours to sum into each.
     """
     location, key = split_key(path)
-    calibration = number("data.calibration", calibration, above=0)
-    if bin_size is not None:
-        bin_size = number("data.bin_size", bin_size, above=0)
-    if mu_map is None and mu_unit is not None:
-        raise InputError("data.mu_unit is set, but there is no data.mu_map.")
+    options = Options(
+        convention=convention,
+        angles=angles,
+        angle_unit=angle_unit,
+        bin_positions=bin_positions,
+        bin_size=bin_size,
+        image_size=image_size,
+        pixel_size=pixel_size,
+        plane_spacing=plane_spacing,
+        factors=factors,
+        background=background,
+        delayeds=delayeds,
+        mask=mask,
+        mu_map=mu_map,
+        mu_unit=mu_unit,
+        calibration=calibration,
+        activity_unit=activity_unit,
+        planes=planes,
+        sum_planes=sum_planes,
+    )
     with naming(location):
-        file = ScanFile(location, key, bin_size)
-        stored = file.counts()
-        geometry = read_layout(file, stored.shape, convention, angles, angle_unit, bin_positions)
-        chosen = choose_planes(geometry.shape, planes, sum_planes)
-        own_grid = stored_grid(file, geometry, plane_spacing, chosen)
-        grid = chosen_grid(own_grid, image_size, pixel_size, geometry.convention)
-        truth = truth_on(grid, file, own_grid)
-        grid = chosen.picked_grid(grid)
-
-        sources = {"mask": mask, "factors": factors, "background": background, "delayeds": delayeds}
-        sinograms = read_sinograms(file, stored, geometry.order, sources, chosen)
-        if "delayeds" in sinograms:
-            randoms = smooth_randoms(sinograms.pop("delayeds"), sinograms.get("mask"))
-            sinograms["background"] = sinograms.get("background", 0) + randoms
-        if calibration != 1:
-            sinograms["factors"] = sinograms.get("factors", np.ones(())) * calibration
-        if mu_map is not None:
-            survival = attenuation_factors(mu_map, mu_unit, grid, geometry)
-            sinograms["factors"] = sinograms.get("factors", 1) * survival
-
-        return Scan(
-            angles=geometry.angles,
-            bin_positions=geometry.positions,
-            grid=chosen.summed_grid(grid),
-            truth=None if truth is None else chosen.sum(chosen.pick(truth)) / chosen.group,
-            activity_unit=activity_unit or file.text("activity_unit") or "a.u.",
-            length_unit=geometry.length_unit,
-            **summed(sinograms, chosen),
-        )
+        file = ScanFile(location, key, options.bin_size)
+        read = next((read for knows, read in _READERS if knows(file)), read_sinogram_scan)
+        return read(file, options)
 
 
 def opened_scan(scan: Scan | str | Path) -> Scan:
@@ -126,9 +117,12 @@ def write_scan(scan: Scan, path: str | Path) -> None:
         "pixel_size": grid.pixel_size,
         "plane_spacing": grid.plane_spacing,
         "affine": grid.placement,
+        **scan.geometry.arrays(),
     }
-    names = ("angles", "bin_positions", "factors", "background", "mask", "truth")
-    fields |= {name: getattr(scan, name) for name in (*names, "activity_unit", "length_unit")}
+    if scan.angles is None:  # only a sinogram's counts tell the grid's planes
+        fields["image_planes"] = grid.shape[0] if len(grid.shape) == 3 else 0
+    names = ("factors", "background", "mask", "truth", "activity_unit", "length_unit")
+    fields |= {name: getattr(scan, name) for name in names}
     arrays = {name: np.asarray(value) for name, value in fields.items() if value is not None}
     with writing(path) as scratch, scratch.open("wb") as file:
         np.savez_compressed(file, **arrays)  # type: ignore[arg-type]

@@ -11,7 +11,7 @@ from torchpet.io.files import naming, split_key
 from torchpet.io.scans.stir import read_projection_data
 from torchpet.scan.checks import as_real
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 Source = str | Path | float | list[float] | None
 """Numbers, a file, ``file:key``, or the name of an array in the scan's own file."""
@@ -38,7 +38,11 @@ class ScanFile:
         """The prompts, with their axes as stored."""
         if self.is_interfile:
             return self._interfile["counts"]
-        counts = as_real("counts", self._arrays[self._arrays.choose(self.key, "counts")])
+        return as_real("counts", self._arrays[self._arrays.choose(self.key, "counts")])
+
+    def sinogram(self) -> np.ndarray:
+        """The prompts, which must be a sinogram or a stack of them."""
+        counts = self.counts()
         if counts.ndim not in (2, 3) or not counts.size:
             raise InputError(
                 f"counts is {show_shape(counts.shape)}, but a sinogram is ([planes,] views, bins)."
@@ -71,7 +75,7 @@ class ScanFile:
 
     def name(self, source: Source) -> str:
         """What to call the place that an array came from."""
-        is_file = isinstance(source, str | Path) and not self._holds(source)
+        is_file = isinstance(source, str | Path) and not self.holds(source)
         return str(source if is_file else self.path)
 
     def array(self, key: str, source: Source) -> np.ndarray | None:
@@ -81,7 +85,7 @@ class ScanFile:
             return None if values is None else as_real(key, values)
         if not isinstance(source, str | Path):
             return as_real(f"data.{key}", source)
-        if self._holds(source):
+        if self.holds(source):
             return as_real(str(source), self._arrays[str(source)])
         path, name = split_key(source)
         with naming(path):
@@ -90,7 +94,8 @@ class ScanFile:
             arrays = open_arrays(path)
             return as_real(key, arrays[arrays.choose(name, key)])
 
-    def _holds(self, source: Source) -> bool:
+    def holds(self, source: Source) -> bool:
+        """Whether this is the name of one of its arrays."""
         return not self.is_interfile and source in self._arrays
 
     def _companion(self, key: str, path: Path) -> np.ndarray:

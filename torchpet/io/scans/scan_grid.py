@@ -1,14 +1,17 @@
 """The grid that a scan is reconstructed on: the file's suggestion, then the user's options."""
 
+import math
 import warnings
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from torchpet.errors import InputError, InputWarning, integer, number
 from torchpet.errors.limits import MAX_SIDE, show_shape
 from torchpet.grid.grid import Grid, centred_affine, checked_affine, subsampled
-from torchpet.io.scans.conventions import Convention, Layout
+from torchpet.io.scans.conventions import CONVENTIONS, Convention, Layout
+from torchpet.io.scans.options import Options
 from torchpet.io.scans.planes import Planes
 from torchpet.io.scans.scan_file import ScanFile
 from torchpet.scan.checks import as_real, as_vector
@@ -67,7 +70,7 @@ def chosen_grid(
             f"The {show_shape(shape)} grid lies half a pixel from the pixels of the image that "
             "was projected, which turned about a pixel's centre. An odd data.image_size matches.",
             InputWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
     return grid.resized(*shape, pixel_size)
 
@@ -85,6 +88,60 @@ def truth_on(grid: Grid, file: ScanFile, own_grid: Grid) -> np.ndarray | None:
             f"{show_shape(own_grid.shape)}. Correct image_size, or leave truth out."
         )
     return truth if grid is own_grid else grid.average(truth, (own_grid.pixel_size,) * 2)
+
+
+def free_grid(file: ScanFile, options: Options) -> tuple[Grid, np.ndarray | None]:
+    """The grid of a scan whose counts have no planes of their own, and the truth on it."""
+    own_grid = _stated_grid(file, options)
+    grid = chosen_grid(own_grid, options.image_size, options.pixel_size, CONVENTIONS["torchpet"])
+    truth = truth_on(grid, file, own_grid)
+    if options.plane_spacing is None:
+        return grid, truth
+    spacing = number("data.plane_spacing", options.plane_spacing, above=0)
+    if len(grid.shape) == 2:
+        raise InputError("its grid is 2-D. Leave out data.plane_spacing, or store image_planes.")
+    return _respaced(grid, truth, spacing)
+
+
+def _stated_grid(file: ScanFile, options: Options) -> Grid:
+    """The grid that the file states in full. Options fill in what it leaves out."""
+
+    def stated(name: str, value: Any) -> Any:
+        if value is None and (value := getattr(options, name)) is None:
+            raise InputError(f"it gives no {name}. Set data.{name}.")
+        return value
+
+    size = file.get("image_size")
+    size = stated("image_size", None if size is None else as_vector("image_size", size).tolist())
+    shape, pixel_size = _sides("image_size", size), stated("pixel_size", file.scalar("pixel_size"))
+    planes = integer("image_planes", file.scalar("image_planes") or 0, least=0, most=MAX_SIDE)
+    spacing, affine = file.scalar("plane_spacing"), file.get("affine")
+    placement = None if affine is None else as_real("affine", affine)
+    if not planes:
+        return Grid(shape, pixel_size, 1.0 if spacing is None else spacing, placement)
+    return Grid((planes, *shape), pixel_size, stated("plane_spacing", spacing), placement)
+
+
+def _respaced(
+    grid: Grid, truth: np.ndarray | None, spacing: float
+) -> tuple[Grid, np.ndarray | None]:
+    """The grid and its truth with planes of another spacing, in the same field of view."""
+    step = spacing / grid.plane_spacing
+    if grid.shape[0] > MAX_SIDE * step:
+        raise InputError(
+            f"data.plane_spacing={spacing:g} gives more than the limit of {MAX_SIDE} planes."
+        )
+    planes, placement = max(math.ceil(grid.shape[0] / step - 1e-3), 1), grid.placement
+    if placement is not None:
+        first = (grid.shape[0] - 1 - step * (planes - 1)) / 2
+        placement = subsampled(placement, (0, 0, first), (1, 1, step))
+    respaced = Grid((planes, *grid.shape[1:]), grid.pixel_size, spacing, placement)
+    if truth is not None:
+        side_view = Grid((planes, grid.shape[2]), spacing)
+        truth = side_view.average(truth.swapaxes(0, 1), (grid.plane_spacing, spacing)).swapaxes(
+            0, 1
+        )
+    return respaced, truth
 
 
 def _suggested_plane(file: ScanFile, geometry: Layout) -> Grid:

@@ -1,0 +1,49 @@
+"""What the user asks of a scan's reader."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, fields
+from pathlib import Path
+
+from torchpet.errors import InputError, number
+
+
+@dataclass
+class Options:
+    """The options of ``read_scan``, which describes them."""
+
+    convention: str | None = None
+    angles: str | Path | list[float] | None = None
+    angle_unit: str | None = None
+    bin_positions: str | Path | list[float] | None = None
+    bin_size: float | None = None
+    image_size: int | list[int] | None = None
+    pixel_size: float | None = None
+    plane_spacing: float | None = None
+    factors: str | Path | None = None
+    background: str | Path | float | None = None
+    delayeds: str | Path | None = None
+    mask: str | Path | None = None
+    mu_map: str | Path | None = None
+    mu_unit: str | None = None
+    calibration: float = 1.0
+    activity_unit: str | None = None
+    planes: int | list[int] | None = None
+    sum_planes: bool | int = False
+
+    def __post_init__(self) -> None:
+        self.calibration = number("data.calibration", self.calibration, above=0)
+        if self.bin_size is not None:
+            self.bin_size = number("data.bin_size", self.bin_size, above=0)
+        if self.mu_map is None and self.mu_unit is not None:
+            raise InputError("data.mu_unit is set, but there is no data.mu_map.")
+
+    def allow_only(self, names: Collection[str], kind: str) -> None:
+        """Refuse by name the other options that are set, which a ``kind`` of file cannot use."""
+        unused = []
+        for field in fields(self):
+            value = getattr(self, field.name)
+            is_set = value is not None if field.default is None else value != field.default
+            if is_set and field.name not in names:
+                unused.append(f"data.{field.name}")
+        if unused:
+            raise InputError(f"it is {kind}. Leave out {', '.join(unused)}.")

@@ -1,0 +1,51 @@
+"""The reader of parallel-beam sinograms and their stacks."""
+
+import numpy as np
+
+from torchpet.io.scans.conventions import read_layout
+from torchpet.io.scans.corrections import attenuation_factors, smooth_randoms
+from torchpet.io.scans.options import Options
+from torchpet.io.scans.planes import choose_planes
+from torchpet.io.scans.scan_file import ScanFile
+from torchpet.io.scans.scan_grid import chosen_grid, stored_grid, truth_on
+from torchpet.io.scans.sinograms import read_sinograms, summed
+from torchpet.scan import Scan
+from torchpet.scan.geometry import ParallelBeam
+
+
+def read_sinogram_scan(file: ScanFile, options: Options) -> Scan:
+    stored = file.sinogram()
+    layout = read_layout(
+        file,
+        stored.shape,
+        options.convention,
+        options.angles,
+        options.angle_unit,
+        options.bin_positions,
+    )
+    chosen = choose_planes(layout.shape, options.planes, options.sum_planes)
+    own_grid = stored_grid(file, layout, options.plane_spacing, chosen)
+    grid = chosen_grid(own_grid, options.image_size, options.pixel_size, layout.convention)
+    truth = truth_on(grid, file, own_grid)
+    grid = chosen.picked_grid(grid)
+
+    names = ("mask", "factors", "background", "delayeds")
+    sources = {name: getattr(options, name) for name in names}
+    sinograms = read_sinograms(file, stored, layout.order, sources, chosen)
+    if "delayeds" in sinograms:
+        randoms = smooth_randoms(sinograms.pop("delayeds"), sinograms.get("mask"))
+        sinograms["background"] = sinograms.get("background", 0) + randoms
+    if options.calibration != 1:
+        sinograms["factors"] = sinograms.get("factors", np.ones(())) * options.calibration
+    if options.mu_map is not None:
+        survival = attenuation_factors(options.mu_map, options.mu_unit, grid, layout)
+        sinograms["factors"] = sinograms.get("factors", 1) * survival
+
+    return Scan(
+        geometry=ParallelBeam(layout.angles, layout.positions),
+        grid=chosen.summed_grid(grid),
+        truth=None if truth is None else chosen.sum(chosen.pick(truth)) / chosen.group,
+        activity_unit=options.activity_unit or file.text("activity_unit") or "a.u.",
+        length_unit=layout.length_unit,
+        **summed(sinograms, chosen),
+    )
