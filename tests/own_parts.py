@@ -34,5 +34,5 @@ class Walk(torchpet.Sampler):
 
     def step(self, state, generator):
         noise = torch.randn(state.z.shape, generator=generator, device=state.z.device)
-        proposal = self.init(state.z + self.step_size * noise)
+        proposal = self.init(state.z + self.step_size * self.target.gaussian.project(noise))
         return torchpet.metropolis(state, proposal, state.energy - proposal.energy, generator)
