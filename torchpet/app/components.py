@@ -1,10 +1,8 @@
 """Building the components that a config names."""
 
-import inspect
-from collections.abc import Mapping
 from typing import Any
 
-from torchpet.app.config import Config
+from torchpet.app.config import Config, parameters
 from torchpet.app.messages import unknown_setting
 from torchpet.errors import InputError
 from torchpet.grid import Grid
@@ -18,43 +16,35 @@ def build(config: Config, group: str, grid: Grid | None = None) -> Any:
     section = config.values.get(group)
     if not isinstance(section, dict) or not isinstance(section.get("_target_"), str):
         raise InputError(f"{group}._target_ must name a class.")
-    options = _options(config, group, parameters(find_class(section["_target_"])))
+    options = _checked(section, group, config)
     mean = options.get("mean")
     if group == "prior" and isinstance(mean, str) and mean != AUTO:
         try:
             options["mean"] = 0.0 if grid is None else read_on_grid(mean, grid)
         except InputError as error:
             raise InputError(f"prior.mean is auto, a number or an image. {error}") from None
-    return Recipe({group: {**options, "_target_": section["_target_"]}}, {}, []).build(group)
+    return Recipe({group: options}, {}, []).build(group)
 
 
-def parameters(kind: type) -> dict[str, inspect.Parameter]:
-    """The keywords that a class takes, following ``**kwargs`` up to its bases."""
-    found: dict[str, inspect.Parameter] = {}
-    for base in kind.__mro__:
-        if "__init__" in vars(base):
-            own = list(inspect.signature(vars(base)["__init__"]).parameters.values())[1:]
-            named = [p for p in own if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
-            found = {p.name: p for p in named} | found
-            if all(p.kind is not p.VAR_KEYWORD for p in own):
-                break
-    return found
+def _checked(value: Any, key: str, config: Config) -> Any:
+    """The setting, with the arguments of each class in it held against what that class takes."""
+    if isinstance(value, list):
+        return [_checked(item, f"{key}.{index}", config) for index, item in enumerate(value)]
+    if not isinstance(value, dict):
+        return value
+    if "_target_" in value:
+        value = {**_arguments(value, key, config), "_target_": value["_target_"]}
+    return {name: _checked(item, f"{key}.{name}", config) for name, item in value.items()}
 
 
-def _options(config: Config, group: str, taken: Mapping[str, inspect.Parameter]) -> dict[str, Any]:
-    """The group's keys, less those left over from the built-in that ``_target_`` replaces."""
-    shipped, section = config.shipped(group), config.values[group]
-    replaced = section["_target_"] != shipped.get("_target_")
-    required = {name for name, p in taken.items() if p.default is p.empty}
-    options = {}
-    for key, value in section.items():
-        left_alone = replaced and key in shipped and f"{group}.{key}" not in config.typed
-        if key == "_target_" or (left_alone and key not in taken):
-            continue
-        if key not in taken:
-            raise unknown_setting(f"{group}.{key}", [f"{group}.{name}" for name in taken])
-        if not left_alone or value != shipped[key] or key in required:
-            options[key] = value
-    if missing := sorted(required - options.keys()):
-        raise InputError(f"{section['_target_']} needs {missing[0]}: add {group}.{missing[0]}=...")
-    return options
+def _arguments(section: dict[str, Any], key: str, config: Config) -> dict[str, Any]:
+    """A class's keys, less any that are there only for other keys to refer to."""
+    if not isinstance(section["_target_"], str):
+        raise InputError(f"{key}._target_ must name a class.")
+    taken = parameters(find_class(section["_target_"]))
+    for name in section:
+        if name not in (*taken, "_target_") and f"{key}.{name}" not in config.referred:
+            raise unknown_setting(f"{key}.{name}", [f"{key}.{known}" for known in taken])
+    if missing := sorted(name for name, needed in taken.items() if needed and name not in section):
+        raise InputError(f"{section['_target_']} needs {missing[0]}: add {key}.{missing[0]}=...")
+    return {name: value for name, value in section.items() if name in taken}

@@ -1,7 +1,11 @@
 """Composing the config with Hydra, and putting its complaints into plain words."""
 
+import inspect
 import os
+import pkgutil
 import re
+import sys
+import traceback
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -11,31 +15,34 @@ from typing import Any, cast
 
 import yaml
 from hydra import version
+from hydra._internal.config_loader_impl import ConfigLoaderImpl
 from hydra._internal.hydra import Hydra
 from hydra._internal.utils import create_config_search_path
 from hydra.core.global_hydra import GlobalHydra
 from hydra.errors import HydraException, MissingConfigException
+from hydra.plugins.config_source import ConfigResult
 from hydra.types import RunMode
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig, OmegaConf, open_dict
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from torchpet.app.messages import unknown_setting
-from torchpet.app.overrides import for_hydra, key_of
+from torchpet.app.overrides import for_hydra, key_of, keys_set_by
 from torchpet.errors import InputError
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 #: A wheel has the configs inside the package, and a checkout has them beside it.
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 _EXTRAS = ("joblib", "submitit")
+_REFERENCE = re.compile(r"\$\{\s*(?:oc\.select:\s*)?(\.*)([\w.\[\]-]+)")
 
 
 @dataclass(frozen=True)
 class Config:
-    """A job's settings as plain data, the keys that the user typed, and each group's choice."""
+    """A job's settings as plain data, the keys that the user typed, and those in a ``${...}``."""
 
     values: dict[str, Any]
     typed: list[str]
-    choices: dict[str, str]
+    referred: set[str]
 
     @classmethod
     def of(cls, config: DictConfig, hydra: DictConfig | None = None) -> "Config":
@@ -43,12 +50,97 @@ class Config:
         task = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
         values = cast(dict, OmegaConf.to_container(task, resolve=True, throw_on_missing=True))
         typed = cast(list, OmegaConf.to_container(hydra.overrides.task))
-        return cls(values, list(map(key_of, typed)), dict(hydra.runtime.choices))
+        written = {**_as_written(task), "hydra": _as_written(hydra)}
+        return cls(values, list(map(key_of, typed)), set(_references(written)))
 
-    def shipped(self, group: str) -> dict[str, Any]:
-        """The built-in file of the group's choice; nothing, if the file is the user's own."""
-        file = CONF / group / f"{self.choices.get(group)}.yaml"
-        return yaml.safe_load(file.read_text(encoding="utf-8")) if file.is_file() else {}
+
+def parameters(kind: type) -> dict[str, bool]:
+    """The keywords that a class takes, and whether it needs each. ``**kwargs`` go to its bases."""
+    found: dict[str, bool] = {}
+    for base in kind.__mro__:
+        if "__init__" in vars(base):
+            own = list(inspect.signature(vars(base)["__init__"]).parameters.values())[1:]
+            named = [p for p in own if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
+            found = {p.name: p.default is p.empty for p in named} | found
+            if all(p.kind is not p.VAR_KEYWORD for p in own):
+                break
+    return found
+
+
+class _Loader(ConfigLoaderImpl):
+    """Composes as Hydra does, then drops what is left of a built-in that ``_target_`` replaces.
+
+    Runs, the jobs of a sweep and ``--cfg`` all compose here, so what is shown is what is given.
+    """
+
+    def load_configuration(self, *args: Any, **kwargs: Any) -> DictConfig:
+        # The dotted keys that a shipped file set last, each with the class that the file names.
+        self._shipped: dict[str, str | None] = {}
+        self._built_in: dict[str, str] = {}  # that class, by group
+        config = super().load_configuration(*args, **kwargs)
+        for override in _as_written(config.hydra.overrides)["task"]:
+            for key in keys_set_by(override):
+                self._shipped.pop(key, None)
+        written = _as_written(config)
+        referred = set(_references(written))
+        for group, built_in in self._built_in.items():
+            section = written.get(group)
+            if isinstance(section, dict) and section.get("_target_", built_in) != built_in:
+                taken = _parameters_of(str(config[group]["_target_"]), group)
+                for name in section.keys() - {"_target_"}:
+                    if f"{group}.{name}" not in referred and self._left_over(group, name, taken):
+                        with open_dict(config[group]):
+                            del config[group][name]
+        return config
+
+    def _left_over(self, group: str, name: str, taken: dict[str, bool]) -> bool:
+        if (key := f"{group}.{name}") not in self._shipped:
+            return False
+        # A built-in's default stays where the class has none; a shipped experiment's, if it fits.
+        return not taken.get(name) if self._shipped[key] else name not in taken
+
+    def _load_single_config(self, default: Any, repo: Any) -> ConfigResult:
+        file = super()._load_single_config(default, repo)
+        for group, section in _as_written(cast(DictConfig, file.config)).items():
+            if not isinstance(section, dict):
+                continue
+            if file.path != f"file://{CONF}":
+                for name in section:
+                    self._shipped.pop(f"{group}.{name}", None)
+                continue
+            self._shipped |= {f"{group}.{name}": section.get("_target_") for name in section}
+            if "_target_" in section:
+                self._built_in[group] = section["_target_"]
+        return file
+
+
+def _parameters_of(target: str, group: str) -> dict[str, bool]:
+    """As ``parameters``. A built-in's are read from its file, which spares importing PyTorch."""
+    for file in (CONF / group).glob("*.yaml"):
+        keys = yaml.safe_load(file.read_text(encoding="utf-8"))
+        if keys.pop("_target_", None) == target:
+            return {name: value == "???" for name, value in keys.items()}
+    if os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())
+    try:
+        return parameters(pkgutil.resolve_name(target))
+    except (ImportError, AttributeError, TypeError, ValueError):
+        return {}  # building the class will say what is wrong
+
+
+def _as_written(config: DictConfig) -> dict[str, Any]:
+    return cast(dict, OmegaConf.to_container(config, resolve=False))
+
+
+def _references(value: Any, path: tuple[str, ...] = ()) -> Iterator[str]:
+    """The dotted keys that a config's interpolations name, and the keys that hold those."""
+    if isinstance(value, dict | list):
+        for key, item in value.items() if isinstance(value, dict) else enumerate(value):
+            yield from _references(item, (*path, str(key)))
+    elif isinstance(value, str):
+        for dots, name in _REFERENCE.findall(value):
+            parts = [*(path[: -len(dots)] if dots else ()), *re.findall(r"[\w-]+", name)]
+            yield from (".".join(parts[: end + 1]) for end in range(len(parts)))
 
 
 @dataclass(frozen=True)
@@ -80,13 +172,23 @@ def opened(options: Namespace) -> Iterator[Command]:
         folder = Path(options.config_dir).expanduser().absolute()
         if not os.path.isdir(folder):
             raise InputError(f"--config-dir {options.config_dir} is not a folder. Check the path.")
-        search_path.prepend("command-line", f"file://{folder}", anchor="schema")
+        # Ahead of the built-in configs, so that a file with the name of one takes its place.
+        search_path.prepend("command-line", f"file://{folder}", anchor="main")
     overrides = for_hydra(options.overrides)
-    command = Command(Hydra.create_main_hydra2("torchpet", search_path), options, overrides)
+    command = Command(Hydra("torchpet", _Loader(search_path)), options, overrides)
+    GlobalHydra.instance().initialize(command.hydra)
     try:
         yield command
     except (HydraException, OmegaConfBaseException, yaml.YAMLError) as error:
         raise _refusal(error, command) from None
+    except RecursionError as error:
+        frames = traceback.walk_tb(error.__traceback__)
+        if not any(frame.f_code.co_name == "create_defaults_list" for frame, _ in frames):
+            raise
+        raise InputError(
+            "A config's `defaults` lead back to itself. A file with a built-in's name takes its "
+            "place, so give it another name to build on the built-in."
+        ) from None
     except ValueError as error:
         if not str(error).startswith("Config group override must be"):
             raise

@@ -17,6 +17,14 @@ def key_of(override: str) -> str:
     return override.partition("=")[0].lstrip("+~")
 
 
+def keys_set_by(override: str) -> list[str]:
+    """The key that it sets and those that hold it; for ``key={a: 1}``, also ``key.a``."""
+    parts, parsed = key_of(override).split("."), _parsed(override)
+    value = None if parsed is None or parsed.is_sweep_override() else parsed.value()
+    inner = [".".join([*parts, str(name)]) for name in value] if isinstance(value, dict) else []
+    return [".".join(parts[: end + 1]) for end in range(len(parts))] + inner
+
+
 def for_hydra(overrides: Sequence[str]) -> list[str]:
     """Quote paths that the grammar would reject or misread, and open up a user's own class."""
     own = tuple(
