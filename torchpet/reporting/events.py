@@ -1,19 +1,18 @@
 """TensorBoard's event files.
 
-Only TensorBoard's message types are imported: its writers bring a stand-in for TensorFlow, or
-TensorFlow itself, which would delay every run.
+TensorBoard frames the records, which adds 0.1 s to the imports. Its higher writers are not used:
+they queue events for a thread, so a run that is killed would lose its last ones.
 """
 
 import os
-import struct
 import time
 from collections.abc import Mapping
-from functools import cache
 from pathlib import Path
 
 from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.plugins.hparams.plugin_data_pb2 import HParamsPluginData
+from tensorboard.summary.writer.record_writer import RecordWriter
 
 
 class EventFile:
@@ -22,7 +21,7 @@ class EventFile:
     def __init__(self, folder: Path) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         name = f"events.out.tfevents.{time.time_ns() / 1e9:.6f}.{os.getpid()}"
-        self._file = (folder / name).open("xb", buffering=0)
+        self._records = RecordWriter((folder / name).open("xb", buffering=0))
         self._write(Event(file_version="brain.Event:2"))
 
     def restart(self, step: int) -> None:
@@ -64,27 +63,8 @@ class EventFile:
 
     def close(self) -> None:
         """Close the file."""
-        self._file.close()
+        self._records.close()
 
     def _write(self, event: Event) -> None:
         event.wall_time = time.time()
-        data = event.SerializeToString()
-        length = struct.pack("<Q", len(data))
-        self._file.write(length + _checksum(length) + data + _checksum(data))
-
-
-def _checksum(data: bytes) -> bytes:
-    """The masked CRC-32C that follows each part of a record."""
-    table, crc = _crc_table(), 0xFFFFFFFF
-    for byte in data:
-        crc = table[(crc ^ byte) & 0xFF] ^ (crc >> 8)
-    crc ^= 0xFFFFFFFF
-    return struct.pack("<I", ((crc >> 15 | crc << 17) + 0xA282EAD8) & 0xFFFFFFFF)
-
-
-@cache
-def _crc_table() -> list[int]:
-    table = list(range(256))
-    for _ in range(8):
-        table = [crc >> 1 ^ (0x82F63B78 if crc & 1 else 0) for crc in table]
-    return table
+        self._records.write(event.SerializeToString())

@@ -1,4 +1,8 @@
-"""The geometry of the report's figures, which ``templates/figures.html`` draws as SVG."""
+"""The geometry of the report's figures, which ``templates/figures.html`` draws as SVG.
+
+matplotlib would cost every run 1 s to import and 0.2 s for each figure, on one core. Its ticker
+alone costs 0.15 s, and would replace only the four lines of ``Axis.ticks`` that choose a step.
+"""
 
 import base64
 import math
