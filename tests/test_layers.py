@@ -1,9 +1,23 @@
 import ast
+import graphlib
 
+import pytest
+
+import torchpet
 from tests.commands import ROOT
 
 LAYERS = ["__main__", "testing", "app", "jobs", "reporting", "io", "simulation", "selection"]
-LAYERS += ["sampling", "analysis", "optimize", "model", "kernels"]
+LAYERS += [
+    "sampling",
+    "analysis",
+    "optimize",
+    "model",
+    "scan",
+    "grid",
+    "kernels",
+    "state",
+    "errors",
+]
 
 
 def depth(module):
@@ -31,3 +45,20 @@ def test_imports_point_down():
 def test_only_the_app_knows_hydra():
     users = {module for module, name in imports() if name.startswith(("hydra", "omegaconf"))}
     assert {module.split(".")[1] for module in users} == {"app"}
+
+
+def test_there_is_no_import_circle():
+    """Imports in functions and for type checking count too."""
+    files = (ROOT / "torchpet").rglob("*.py")
+    names = (".".join(file.relative_to(ROOT).with_suffix("").parts) for file in files)
+    graph = {name.removesuffix(".__init__"): set() for name in names}
+    for module, name in imports():
+        if name.partition(".")[0] == "torchpet" and name != "torchpet.__version__":
+            source = name if name in graph else name.rpartition(".")[0]
+            graph[module.removesuffix(".__init__")].add(source)
+    # The package imports its public names when they are first used.
+    graph["torchpet"] |= {f"torchpet.{module}" for module in torchpet._PUBLIC}
+    try:
+        graphlib.TopologicalSorter(graph).prepare()
+    except graphlib.CycleError as error:
+        pytest.fail(" imports ".join(reversed(error.args[1])))
