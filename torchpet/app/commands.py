@@ -1,14 +1,11 @@
 """The commands, each a thin caller of the Python function of its name."""
 
 import os
-import shlex
 from argparse import Namespace
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 import torchpet
-from torchpet.app.messages import offer
+from torchpet.app.messages import resumable
 from torchpet.errors import InputError
 
 _LENGTHS = ("engine.draws", "engine.target_ess", "engine.max_seconds")
@@ -81,14 +78,3 @@ def merge(options: Namespace) -> None:
     result = torchpet.merge(options.runs, options.out)
     torchpet.ProgressBar().on_finish(result.summary, result.maps)
     print(f"See {result.folder / 'report.html'}")
-
-
-@contextmanager
-def resumable(folder: Path) -> Iterator[None]:
-    """If the work in ``folder`` is stopped, have the message say how to go on."""
-    try:
-        yield
-    except BaseException as error:
-        if (folder / "settings.json").exists():
-            offer(error, f"Go on with: torchpet resume {shlex.quote(str(folder))}")
-        raise

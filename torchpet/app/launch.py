@@ -16,9 +16,8 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from torchpet.app import cores
-from torchpet.app.commands import resumable
 from torchpet.app.config import Command
-from torchpet.app.messages import offer, plain_warnings
+from torchpet.app.messages import offer, plain_warnings, resumable
 from torchpet.app.overrides import key_of, quote
 from torchpet.app.sweep import Sweep
 from torchpet.errors import InputError

@@ -2,11 +2,13 @@
 
 import difflib
 import errno
+import shlex
 import sys
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from torchpet.errors import InputError, InputWarning
@@ -70,6 +72,17 @@ def outcome() -> Iterator[Outcome]:
 def offer(error: BaseException, way_on: str) -> None:
     """Attach how to go on, which is shown if the error proves to be a stop or a full disk."""
     vars(error)["way_on"] = way_on
+
+
+@contextmanager
+def resumable(folder: Path) -> Iterator[None]:
+    """If the work in ``folder`` is stopped, have the message say how to go on."""
+    try:
+        yield
+    except BaseException as error:
+        if (folder / "settings.json").exists():
+            offer(error, f"Go on with: torchpet resume {shlex.quote(str(folder))}")
+        raise
 
 
 def unknown_setting(key: str, known: Iterable[str]) -> InputError:

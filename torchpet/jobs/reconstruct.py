@@ -63,7 +63,7 @@ def reconstruct(
     stored beside the settings, such as where the scan came from.
     """
     began = time.monotonic()
-    parts = {
+    parts: dict[str, Any] = {
         "operator": operator or Radon(),
         "reparametrization": reparametrization or Softplus(),
         "prior": as_prior(prior),

@@ -26,8 +26,8 @@ def resume(
     """Take the run in a folder to its end, with the draws that it would have had unbroken.
 
     A new ``draws`` (the total for each chain) or ``target_ess`` lengthens it, and keeps the draws
-    that it has. ``max_seconds`` counts afresh. It is refused if the model no longer computes what it
-    did. This imports the classes that the run names, so resume only runs you trust.
+    that it has. ``max_seconds`` counts afresh. A model that no longer computes what it did is
+    refused. This imports the classes that the run names, so resume only runs you trust.
     """
     began = time.monotonic()
     folder = RunFolder(run)

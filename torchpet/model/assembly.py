@@ -1,11 +1,12 @@
 """Setting the components up for a scan, scaled by a first estimate of its activity."""
 
 import copy
+import warnings
 
 import torch
 from torch import Tensor
 
-from torchpet.errors import InputError
+from torchpet.errors import InputError, InputWarning
 from torchpet.grid import Grid
 from torchpet.kernels.separable import blur
 from torchpet.model.component import cast
@@ -45,6 +46,13 @@ def assemble(
     prior.setup(scan.grid, reparametrization.__call__, start[0])
     posterior = cast(Posterior(data, reparametrization, prior, start), device, dtype)
     _require_a_value_for_each_chain(posterior)
+    for name in posterior.unknowns.by_name.keys() - posterior.learning_unknowns().by_name.keys():
+        warnings.warn(
+            f"With no outlines, the counts hardly tell {name} from the object's own sharpness. "
+            "Sampling it widens the intervals, but its posterior is no measure of the scanner.",
+            InputWarning,
+            stacklevel=2,
+        )
     return posterior
 
 

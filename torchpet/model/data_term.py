@@ -4,6 +4,7 @@ import copy
 import math
 import warnings
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import torch
@@ -49,7 +50,7 @@ class DataTerm(nn.Module):
             own = copy.deepcopy(likelihood) or Poisson()
             own.setup(piece.scan, live)
             self._pieces.append((piece, cast(own, device, dtype)))
-        self.likelihoods = nn.ModuleList(own for _, own in self._pieces)
+        self.likelihoods: Any = nn.ModuleList(own for _, own in self._pieces)
         self.unknowns, self._of_operator = Unknowns(self), Unknowns(self.operator)
         self._of_likelihoods = [Unknowns(own) for own in self.likelihoods]
         if self.likelihood.background_sd and not np.any(scan.background):
@@ -72,23 +73,23 @@ class DataTerm(nn.Module):
     ) -> tuple[Tensor, Tensor]:
         """Φ and its gradient, as far as they are asked for. The unknowns' add to ``slopes``."""
         blurred = self._blurred(image)
-        total, backs = image.new_zeros(len(image), dtype=torch.float64), []
+        total, back = image.new_zeros(len(image), dtype=torch.float64), None
         for (piece, likelihood), unknowns in zip(self._pieces, self._of_likelihoods, strict=True):
             projection = piece.project(blurred)
             if value:
                 total = total + likelihood(projection)
             if gradient:
                 pull = likelihood.gradient(projection)
-                back = piece.back_project(pull)
-                backs = [backs[0] + back if backs else back]
+                part = piece.back_project(pull)
+                back = part if back is None else back + part
                 unknowns.add_slopes(slopes, likelihood, projection)
                 if self._psf is None:
                     self._of_operator.add_slopes(slopes, piece.project, image, pull)
-        if not gradient:
+        if back is None:
             return total, image
         if self._psf is not None:
-            self._of_operator.add_slopes(slopes, self._psf, image, backs[0])
-        return total, self._blurred(backs[0])
+            self._of_operator.add_slopes(slopes, self._psf, image, back)
+        return total, self._blurred(back)
 
     def expected(self, image: Tensor) -> Iterator[tuple[Likelihood, Tensor]]:
         """For each piece, its likelihood and the mean counts θ of a batch of images."""

@@ -80,8 +80,12 @@ class Posterior(nn.Module):
     def move_centre(self, position: Position) -> None:
         """To the mean of some chains."""
         self.start = position["z"].mean(0, keepdim=True).contiguous()
-        for name, white in self.unknowns.mean(position).items():
-            self.unknowns.by_name[name].start = white
+        for name in position.keys() - {"z"}:
+            self.unknowns.by_name[name].start = position[name].mean(0, keepdim=True)
+
+    def learning_unknowns(self) -> Unknowns:
+        """Those that are sampled while hyperparameters are learnt."""
+        return Unknowns(self, confounded=False)
 
     def frozen(self) -> dict[str, dict[str, Any]]:
         """All that a warm-up has chosen, by component, and nothing that the user gave."""

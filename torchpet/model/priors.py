@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -103,7 +104,8 @@ class Prior(Component):
     def named_terms(self) -> dict[str, Term]:
         """All that multiplies the Gaussian measure."""
         own = {} if type(self).forward is Prior.forward else {"own": _Own(self)}
-        return {**own, "tv": self.tv_term, **self._built_in(), **self.added_terms}
+        added: dict[str, Any] = dict(self.added_terms.items())
+        return {**own, "tv": self.tv_term, **self._built_in(), **added}
 
     def _built_in(self) -> dict[str, Term]:
         return {}

@@ -1,5 +1,6 @@
 """The density that a sampler sees: the one path from the components to a gradient."""
 
+import copy
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 
@@ -16,17 +17,21 @@ class Target:
 
     Ψ is Φ, the misfit to the counts, plus the prior's terms. Values are float64, one for each
     chain. It follows the posterior's hyperparameters. Without ``data`` there is no Φ, and
-    ``keep`` chooses among the terms.
+    ``keep`` chooses among the terms. ``unknowns`` are those that chains on it have to sample.
     """
 
     def __init__(
-        self, posterior: Posterior, *, data: bool = True, keep: Callable[[Term], bool] = bool
+        self,
+        posterior: Posterior,
+        *,
+        data: bool = True,
+        keep: Callable[[Term], bool] = bool,
+        unknowns: Unknowns | None = None,
     ) -> None:
         self.posterior, self.prior = posterior, posterior.prior
-        self.gaussian, self.has_data, self._keep = posterior.prior.gaussian, data, keep
+        self.gaussian, self.has_data = posterior.prior.gaussian, data
         self.terms = [term for term in posterior.terms.values() if keep(term)]
-        #: Those that chains on this target have to sample.
-        self.unknowns = posterior.unknowns if data else Unknowns(None)
+        self.unknowns = posterior.unknowns if unknowns is None else unknowns
 
     def potential(self, z: Tensor) -> Tensor:
         """Ψ(z)."""
@@ -58,7 +63,9 @@ class Target:
 
     def only(self, keep: Callable[[Term], bool]) -> "Target":
         """The same, with fewer of the prior's terms."""
-        return Target(self.posterior, data=self.has_data, keep=lambda t: self._keep(t) and keep(t))
+        fewer = copy.copy(self)
+        fewer.terms = [term for term in self.terms if keep(term)]
+        return fewer
 
     def at_mean(self) -> AbstractContextManager[None]:
         """Within this, all chains share the unknowns' mean, so a batch may have any size."""

@@ -26,6 +26,9 @@ class Unknown(nn.Module):
 
     white: Tensor  # the value in force, on the scale where its prior is N(0, 1)
     start: Tensor  # where chains begin, on that scale
+    #: Whether the counts confuse it with the prior's spectrum. If so it stays at its centre while
+    #: that is learnt, or else the two would drift together, to wherever the prior's form prefers.
+    is_confounded = False
 
     def __init__(
         self,
@@ -66,9 +69,10 @@ class Unknown(nn.Module):
 class Unknowns:
     """All the unknowns in a module. Copies of one, in the pieces of the data, share its name."""
 
-    def __init__(self, module: nn.Module | None) -> None:
+    def __init__(self, module: nn.Module | None, confounded: bool = True) -> None:
         found = [] if module is None else module.modules()
         self._all = [part for part in found if isinstance(part, Unknown)]
+        self._all = [unknown for unknown in self._all if confounded or not unknown.is_confounded]
         self.by_name = {unknown.name: unknown for unknown in self._all}
         for unknown in self._all:
             twin = self.by_name[unknown.name]
@@ -120,10 +124,11 @@ class Unknowns:
 
         With no ``gradient``, the function gives energies. With no ``slopes``, none are wanted.
         """
-        if slopes is None or not self:
+        if slopes is None or not slopes.keys() & self.by_name.keys():
             return
-        leaves = {name: white.detach().requires_grad_() for name, white in self.held.items()}
-        with torch.enable_grad(), self.holding(leaves):
+        held = self.held
+        leaves = {name: held[name].detach().requires_grad_() for name in held if name in slopes}
+        with torch.enable_grad(), self.holding(held | leaves):
             y = function(x)
             if not y.requires_grad:
                 return

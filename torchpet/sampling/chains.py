@@ -15,8 +15,8 @@ from torchpet.model.target import Target
 from torchpet.model.unknowns import Position
 from torchpet.sampling.sampler import Info, Sampler
 from torchpet.sampling.sheared import ShearedHMC
-from torchpet.sampling.tuning import Tuner, tuner_for
-from torchpet.sampling.tuning.shear import fitted_shear, placed
+from torchpet.sampling.tuning import tuner_for
+from torchpet.sampling.tuning.shear import ShearTuner, fitted_shear, placed
 
 _SCATTER = 0.5  # the starts' sd, over that of the rough image of z
 _LEAST_SCATTER = 0.2  # for an image that is flat
@@ -44,7 +44,7 @@ class Chains:
         self.tuner = tuner_for(self.sampler, warmup)
         self.state: Any = None
         self.whites: Position = {}
-        self.beside, self.beside_tuner = ShearedHMC(target, paired), Tuner(warmup - wait)
+        self.beside, self.beside_tuner = ShearedHMC(target, paired), ShearTuner(warmup - wait)
         self._refits, self._wait, self.taken = refits, wait, 0
 
     @property
@@ -53,7 +53,7 @@ class Chains:
 
     def start(self, position: Position, after: "Chains | None" = None) -> None:
         """``after`` are earlier chains, whose tuning of the unknowns goes on here."""
-        if after is not None:
+        if after is not None and after.target.unknowns.by_name == self.target.unknowns.by_name:
             self.beside.load_state_dict(after.beside.state_dict())
         with self.target.unknowns.holding(self.target.unknowns.mean(position)):
             z = self.sampler.prepare(chains_innermost(position["z"]))
@@ -99,7 +99,7 @@ class Chains:
             position = placed(beside, position)
         position, info = beside.step(position, generator)
         if not self.beside_tuner.is_done:
-            beside.step_size = self.beside_tuner.after(beside, None, None, info)["step_size"]
+            vars(beside).update(self.beside_tuner.after(beside, None, None, info))
         self.move(position)
         return info
 

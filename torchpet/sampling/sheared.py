@@ -1,6 +1,6 @@
 """The sampler of the unknowns beside the image, which carries z along with them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,7 +11,9 @@ from torchpet.sampling.hmc import divergences
 from torchpet.sampling.sampler import Info, metropolis
 from torchpet.state import Stateful
 
-_PATH_RANGE = (1.1, 2.1)  # about a quarter turn, which gives an independent draw
+# A quarter turn would give an independent draw, given z. Going beyond it overrelaxes, which helps
+# an unknown that is still tied to z.
+_PATH_RANGE = (1.3, 2.7)
 _STEP_JITTER = 0.3  # the step is up to this share shorter, which frees a stuck chain
 _MOST_STEPS = 12  # so that the unknowns never cost more than the field does
 
@@ -46,7 +48,7 @@ class ShearedHMC(Stateful):
     Chains that are ``paired`` get opposite velocities, the second half against the first.
     """
 
-    stateful = ("step_size", "axes")
+    stateful = ("step_size", "axes", "scales")
     target_acceptance, tunes_step_size = 0.8, True
     largest_step_size = 1.0  # leapfrog is unstable from 2
 
@@ -54,6 +56,9 @@ class ShearedHMC(Stateful):
         self.target, self._paired = target, paired
         self.step_size = 0.5
         self.axes: list[Tensor] = []
+        #: Of the steps. A chain's own z ties β more tightly than the mean z that the shear knows.
+        self.scales: Tensor | float = 1.0
+        self.last_slope = torch.zeros(0)
 
     @property
     def shear(self) -> Shear | None:
@@ -68,7 +73,7 @@ class ShearedHMC(Stateful):
         shear, unknowns = Shear(*self.axes), self.target.unknowns
         z, white = start = _Point(position["z"], unknowns.join(position))
         long, short = torch.rand(2, generator=generator, device=z.device).tolist()
-        size = self.step_size * (1 - _STEP_JITTER * short)
+        size: Any = self.step_size * (1 - _STEP_JITTER * short)
         path = _PATH_RANGE[0] + (_PATH_RANGE[1] - _PATH_RANGE[0]) * long
         steps = min(max(round(path / size), 1), _MOST_STEPS)
         momentum = torch.randn(white.shape, generator=generator, dtype=z.dtype, device=z.device)
@@ -76,6 +81,7 @@ class ShearedHMC(Stateful):
             momentum[len(z) // 2 :] = -momentum[: len(z) // 2]
 
         energy, slope = self.energy_and_slope(z, white)
+        self.last_slope, size = slope, size * self.scales
         before = energy + momentum.double().square().sum(1) / 2
         for _ in range(steps):
             momentum = momentum - size / 2 * slope

@@ -1,4 +1,4 @@
-"""The warm-up: stages in a row, and the one loop that takes their steps and applies their choices."""
+"""The warm-up: stages in a row, and the one loop that steps them and applies their choices."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
@@ -100,7 +100,7 @@ class WarmUp(Stateful):
             return None
         info, values, z = stage.advance(self.generator)
         stage.taken += 1
-        if values:
+        if values or z is not None:
             self.posterior.update(values)
             gaussian = self.posterior.prior.gaussian
             if z is not None and gaussian.truncated:  # the kept modes move with the Gaussian

@@ -37,7 +37,9 @@ class AdmissibleSearch(Stage):
 
     def __init__(self, posterior: Posterior) -> None:
         steps = _WARMUP + (len(LADDER) + 2) * (_SETTLE + _MEASURE)
-        super().__init__(following(Target(posterior)), steps)
+        super().__init__(
+            following(Target(posterior, unknowns=posterior.learning_unknowns())), steps
+        )
         self._posterior, self.notes = posterior, [CUT_SHORT]
         self.scale, self.refining = 1.0, False
         self.weights: list[float] = []

@@ -79,7 +79,9 @@ class EmpiricalBayes(Stage):
         if "mean" not in self._learnt:  # a given mean of z would change its meaning
             self._learnt.discard("unit")
         self._first_variance = posterior.prior.hyperparameters["variance"]
-        self._target = Target(posterior, keep=lambda term: term.joins_learning)
+        self._target = Target(
+            posterior, keep=lambda term: term.joins_learning, unknowns=posterior.learning_unknowns()
+        )
         steps = (_EDGES if "links" in self._learnt else _SPECTRUM).stop
         super().__init__(mirrored_chains(self._target, steps, _REFITS), steps)
         self._width = max(self._grid.shape[-2:]) * self._grid.pixel_size

@@ -36,7 +36,7 @@ class Evidence(Stateful):
         gaussian, centre = self._gaussian, z.mean(0, keepdim=True)
         gradients = [self._target.misfit_gradient(z)]
         if self._added:
-            added = sum(term.gradient(z) for term in self._added)
+            added = torch.stack([term.gradient(z) for term in self._added]).sum(0)
             gradients += [added, self._target.gradient(z) - gradients[0] - added]
         modes = gaussian.analyse(z - centre)
         products = [(modes * gaussian.analyse(g)).mean(0) for g in gradients]

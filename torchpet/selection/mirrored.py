@@ -24,6 +24,7 @@ _FORGETTING = 0.3  # of the curvatures at each step, since the target keeps chan
 FALLING = 4
 _LEAST_SETTLING, _MOST_SETTLING = 6, 60
 _REFITS = (FALLING, FALLING + 3)  # the second is made where the first has put the unknowns
+_ASTRAY = 10  # times the energy's spread, above the median: no mode of any weight lies there
 _MOVING = 0.3  # below this acceptance, a steady energy only means that the chains are stuck
 
 
@@ -89,4 +90,11 @@ class Settling(Stage):
         steady = abs(fall) < math.sqrt(before.z[0].numel())  # the energy's own spread
         if self.taken + 1 >= self._least and steady and float(info.acceptance.mean()) > _MOVING:
             self.steps = self.taken + 1
-        return Choice(info)
+        return Choice(info, z=self._gathered() if self.taken >= FALLING - 1 else None)
+
+    def _gathered(self) -> Tensor | None:
+        """Chains that began where no path of theirs is sound join the middle one."""
+        z, energy = self.chains.state.z, self.chains.state.energy
+        middle = int(energy.argsort()[len(z) // 2])
+        astray = energy > energy[middle] + _ASTRAY * (1 + math.sqrt(z[0].numel()))
+        return choose(astray, z[middle].expand_as(z), z) if astray.any() else None

@@ -8,7 +8,7 @@ import torch
 from torchpet.errors import InputWarning
 from torchpet.model.posterior import Posterior
 from torchpet.model.target import Target
-from torchpet.model.unknowns import Position
+from torchpet.model.unknowns import Position, Unknowns
 from torchpet.sampling.chains import Chains
 from torchpet.sampling.warm_up import Choice, Stage
 from torchpet.selection.admissible import (
@@ -42,7 +42,7 @@ class SAPG(Stage):
     def __init__(self, posterior: Posterior, search: AdmissibleSearch) -> None:
         super().__init__(search.chains, _SETTLE + _UPDATES)
         self._tv, self._search, self.notes = posterior.prior.tv_term, search, [CUT_SHORT]
-        self.prior_chains = following(Target(posterior, data=False))
+        self.prior_chains = following(Target(posterior, data=False, unknowns=Unknowns(None)))
         self.intervals: list[list[float]] = []
         self.bounds: list[float] = []
         self.path: list[float] = []

@@ -3,56 +3,106 @@
 import copy
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchpet.errors import InputError
+from torchpet.jobs.side_images import with_images
 from torchpet.jobs.simulate import simulate
 from torchpet.kernels.layout import chains_innermost
-from torchpet.model.assembly import assemble, measurement
+from torchpet.model.assembly import assemble
+from torchpet.model.component import cast
 from torchpet.model.likelihoods import Likelihood
 from torchpet.model.operators import Operator
+from torchpet.model.posterior import Posterior
 from torchpet.model.priors import Prior
 from torchpet.model.reparametrizations import Reparametrization
+from torchpet.model.target import Target
+from torchpet.model.terms import Term
 from torchpet.scan import Scan
 
 _CHAINS = 3
+_GROUPS: dict[str, Any] = {
+    "operator": Operator,
+    "reparametrization": Reparametrization,
+    "prior": (Prior, Term),
+    "likelihood": Likelihood,
+}
 _Function = Callable[[Tensor], Tensor]
 
 
 @torch.no_grad()
 def check_component(
-    component: Operator | Reparametrization | Prior | Likelihood, scan: Scan | None = None
+    component: Operator | Reparametrization | Prior | Term | Likelihood, scan: Scan | None = None
 ) -> None:
     """Check shapes, that chains stay apart, and the gradient or adjoint, on a copy.
 
-    Give a ``scan`` if the component fits only one; the default is 16 x 16 pixels.
+    It also checks the slopes of its unknowns, and that a likelihood's
+    value follows its ``expected``. Give a ``scan`` if the component fits only one;
+    the default is 16 x 16 pixels.
     """
-    scan = simulate(image_size=16, views=12, counts=20_000) if scan is None else scan
+    if scan is None:
+        scan = simulate(image_size=16, views=12, counts=20_000, background_fraction=0.1)
+    group = next((name for name, kinds in _GROUPS.items() if isinstance(component, kinds)), None)
+    if group is None:
+        raise TypeError("Give an Operator, a Reparametrization, a Prior, a Term or a Likelihood.")
+    part = with_images({group: component}, scan.grid)[0][group]
     for dtype in (torch.float32, torch.float64):
         generator = torch.Generator().manual_seed(0)
-        model, part = assemble(scan, dtype=dtype), copy.deepcopy(component)
+        usual = assemble(scan, dtype=dtype)
         noise = torch.randn(_CHAINS, *scan.grid.shape, generator=generator, dtype=dtype)
-        z = model.start + 0.3 * noise
-        image = model.reparametrization(z)
-        if isinstance(part, Operator):
-            part.setup(scan)
-            part.to(dtype)
-            _check_map(part, part.adjoint, image, (_CHAINS, *scan.counts.shape), generator)
-            _require(not part(0 * image).any(), "forward must be linear, and map 0 to 0")
-        elif isinstance(part, Reparametrization):
-            part.setup(scan.grid, model.reparametrization.typical)
-            z = part.to(dtype).inverse(image)
-            _check_map(part, functools.partial(part.backward, z), z, z.shape, generator)
-            _require(bool((part(3 * noise) >= 0).all()), "forward must not be negative")
-        elif isinstance(part, Prior):
-            prior = assemble(scan, prior=part, dtype=dtype).prior
-            _check_energy(prior, prior.gradient, z, generator)
-        elif isinstance(part, Likelihood):
-            likelihood = measurement(scan, likelihood=part, dtype=dtype)[1]
-            _check_energy(likelihood, likelihood.gradient, model.operator(image), generator)
+        image = usual.activity(usual.start + 0.3 * noise)
+        if group == "reparametrization":  # first, since a map that is not positive breaks the rest
+            alone = copy.deepcopy(part)
+            alone.setup(scan.grid, usual.reparametrization.typical)
+            cast(alone, "cpu", dtype)
+            _require(bool((alone(3 * noise) >= 0).all()), "forward must not be negative")
+        try:
+            model = assemble(scan, **{group: part}, dtype=dtype)
+        except InputError as error:
+            raise AssertionError(str(error)) from None
+        z = model.reparametrization.inverse(image)
+        if group == "operator":
+            operator = model.data.operator
+            _check_map(operator, operator.adjoint, image, (_CHAINS, *scan.counts.shape), generator)
+            _require(not operator(0 * image).any(), "forward must be linear, and map 0 to 0")
+        elif group == "reparametrization":
+            backward = functools.partial(model.reparametrization.backward, z)
+            _check_map(model.reparametrization, backward, z, z.shape, generator)
+        elif group == "prior":
+            for term in model.terms.values():
+                if term.is_active and term.is_smooth:
+                    _check_energy(term, term.gradient, z, generator)
         else:
-            raise TypeError("Give an Operator, a Reparametrization, a Prior or a Likelihood.")
+            _check_likelihood(model.data.likelihood, model.data.operator(image), generator)
+        if model.unknowns and dtype is torch.float64:
+            _check_unknowns(model, z, generator)
+
+
+def _check_likelihood(likelihood: Likelihood, projection: Tensor, rng: torch.Generator) -> None:
+    _check_energy(likelihood, likelihood.gradient, projection, rng)
+    if type(likelihood).expected is not Likelihood.expected:
+        shifted = copy.deepcopy(likelihood)
+        vars(shifted)["expected"] = lambda x: 2 * likelihood.expected(x)
+        _require(
+            not torch.equal(shifted(projection), likelihood(projection)),
+            "forward must use `expected`, or the test of fit judges another model than is sampled",
+        )
+
+
+def _check_unknowns(model: Posterior, z: Tensor, rng: torch.Generator) -> None:
+    unknowns, target = model.unknowns, Target(model)
+
+    def joint(white: Tensor) -> tuple[Tensor, Tensor]:
+        energy, slopes = target.joint(
+            {"z": z[:1].expand(len(white), *z.shape[1:]), **unknowns.split(white)}
+        )
+        return energy, unknowns.join(slopes)
+
+    white = 0.3 * torch.randn(_CHAINS, sum(unknowns.sizes), generator=rng, dtype=z.dtype)
+    _check_energy(lambda x: joint(x)[0], lambda x: joint(x)[1], white, rng)
 
 
 def _check_energy(energy: _Function, gradient: _Function, x: Tensor, rng: torch.Generator) -> None:

@@ -12,6 +12,7 @@ from torchpet.grid import Grid
 from torchpet.model.assembly import assemble
 from torchpet.model.priors import TVGaussian
 from torchpet.model.reparametrizations import Erf
+from torchpet.model.target import Target
 from torchpet.sampling.chains import Chains
 from torchpet.sampling.sampler import Sampler
 from torchpet.scan import Scan
@@ -87,7 +88,7 @@ class _Problem:
         scan = Scan(counts, np.array([0, np.pi / 2]), np.array([-0.5, 0.5]), Grid((2, 2), 1.0))
         measure: dict[str, Any] = {"variance": width**2, "length": 1.0, "mean": width / 2}
         self.target, self._no_terms = (
-            assemble(scan, reparametrization=Erf(a=4.0, b=1.1, c=1.5 * width), prior=prior).target()
+            Target(assemble(scan, None, Erf(a=4.0, b=1.1, c=1.5 * width), prior))
             for prior in (
                 _Tilted(**measure, modes=modes, tv_weight=0.7 / width),
                 TVGaussian(**measure, modes=modes),
@@ -141,7 +142,7 @@ class _Trial:
         self.exact = problem.draws(generator)
         self.sizes: list[float] = []  # the step sizes tried so far
         self.chains, self.twin = (Chains(sampler, problem.target, _WARMUP) for _ in range(2))
-        self.chains.start(self.exact.clone())
+        self.chains.start({"z": self.exact.clone()})
 
     def check(self) -> float:
         """Raise on a fault. Returns how far the chains went, which is what gives the test power."""
@@ -183,7 +184,7 @@ class _Trial:
     def _run(self, start: Tensor, step_size: float) -> tuple[Tensor, float]:
         """Where a few steps lead, and the share of them that left a chain where it was."""
         self.chains.sampler.step_size = step_size
-        self.chains.move(start.clone())
+        self.chains.move({"z": start.clone()})
         z, stayed, spent = start, [], 0
         for _ in range(_STEPS):
             before, (z, gradients) = z, self._step(self.chains, self.generator)

@@ -1,6 +1,7 @@
 """Finding the coordinates in which the unknowns are sampled, and their first place."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,16 +13,31 @@ from torchpet.kernels.layout import chains_innermost
 from torchpet.model.curvature import Curvature
 from torchpet.model.unknowns import Position
 from torchpet.sampling.preconditioner import Multilevel
+from torchpet.sampling.sampler import Info
 from torchpet.sampling.sheared import Shear, ShearedHMC
+from torchpet.sampling.tuning.step_size import Parameters, Tuner
 
 LinearMap = Callable[[Tensor], Tensor]
 
 _MOST_ITERATIONS = 60  # of conjugate gradients; about 40 serve from a cold start
 # They end when five iterations have lowered every unknown's precision by less than this share.
 _WINDOW, _SETTLED = 5, 0.04
+_RATE = 0.15  # of the running curvatures, which then rest on about 100 slopes
+_SURPRISE = 8  # one batch counts as at most this many times the curvature: a chain may be astray
 _NEWTON_STEPS = 4
 _HALVINGS = 5  # of a Newton step that does not lower the energy
 _NEAR = 1.0  # in posterior sd, as an rms: from here the chains find the way themselves
+
+
+class ShearTuner(Tuner):
+    """Also scales each axis by the variance of the slope along it, which is its mean curvature."""
+
+    def after(self, sampler: ShearedHMC, before: Any, after: Any, info: Info) -> Parameters:
+        seen = sampler.last_slope.nan_to_num(0, 0, 0).square().mean(0)
+        known = torch.ones_like(seen) / sampler.scales**2
+        rate = _RATE * min(1, len(sampler.last_slope) / WIDTH)
+        curvature = known.lerp(seen.minimum(_SURPRISE * known), rate)
+        return {"scales": curvature.clamp_min(1).rsqrt()} | super().after(sampler, None, None, info)
 
 
 def fitted_shear(sampler: ShearedHMC, position: Position) -> Shear:
@@ -33,7 +49,7 @@ def fitted_shear(sampler: ShearedHMC, position: Position) -> Shear:
     curvature, count = Curvature(target, z.mean(0, keepdim=True), white), white.shape[1]
     old = z.new_zeros(count, z[0].numel()) if sampler.shear is None else sampler.shear.field
     units = torch.eye(count, dtype=z.dtype, device=z.device)
-    fields, along_z, along_white = [], [], []
+    fields, along_z, along_white = (list[Tensor]() for _ in range(3))
     for guess, unit in zip(old.split(WIDTH), units.split(WIDTH), strict=True):
         used, spare = len(unit), (0, 0, 0, WIDTH - len(unit))
         guess, unit = (
