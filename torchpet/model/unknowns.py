@@ -76,7 +76,8 @@ class Unknowns:
         self.by_name = {unknown.name: unknown for unknown in self._all}
         for unknown in self._all:
             twin = self.by_name[unknown.name]
-            if any(getattr(unknown, k) != getattr(twin, k) for k in ("shape", "centre", "sd")):
+            prior = ("shape", "centre", "sd", "positive")
+            if any(getattr(unknown, k) != getattr(twin, k) for k in prior):
                 raise InputError(f"Two different unknowns are named {unknown.name}. Rename one.")
         self.sizes = [math.prod(unknown.shape) for unknown in self.by_name.values()]
 
