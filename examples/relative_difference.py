@@ -1,4 +1,4 @@
-"""The relative-difference prior of Nuyts et al. (2002), as a prior of one's own.
+"""The relative-difference prior of Nuyts et al. (2002), as a term of one's own.
 
 PYTHONPATH=examples torchpet run --config-dir examples/conf prior=relative_difference
 """
@@ -8,14 +8,14 @@ import torch
 import torchpet
 
 
-class RelativeDifference(torchpet.Prior):
+class RelativeDifference(torchpet.Term):
     """β Σ (a - b)² / (a + b + γ |a - b|) over neighbouring activities a and b.
 
-    The base class's Gaussian is left broad and white, so that this term does the smoothing.
+    The term joins the default prior, which is learnt with it in place.
     """
 
     def __init__(self, beta: float = 2.0, gamma: float = 2.0) -> None:
-        super().__init__(variance=16.0, length=1e-3)
+        super().__init__()
         self.beta, self.gamma = beta, gamma
 
     def forward(self, z: torch.Tensor) -> torch.Tensor:

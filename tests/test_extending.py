@@ -1,5 +1,6 @@
 import importlib
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -52,3 +53,30 @@ def test_every_other_part_can_be_ones_own_and_resumes(command):
         short, long = (torchpet.load(f"{name}/{length}") for length in ("short", "long"))
         assert np.array_equal(short.draws, long.draws)
         assert long.summary["acceptance"] > 0.1
+
+
+def test_a_term_joins_the_learnt_default_from_python_as_from_yaml(scan, command):
+    own = f"--config-dir '{EXAMPLES}/conf' prior=relative_difference"
+    command(f"run {own} {SMALL} {SHORT} hydra.run.dir=yaml")
+    from_yaml = torchpet.load("yaml")
+    with_term, without = (
+        torchpet.reconstruct(
+            from_yaml.scan, prior=prior, engine=torchpet.Engine(warmup=4, draws=6), threads=1
+        )
+        for prior in (importlib.import_module("relative_difference").RelativeDifference(), None)
+    )
+    assert np.array_equal(with_term.draws, from_yaml.draws)
+    learnt, default = (result.summary["hyperparameters"] for result in (with_term, without))
+    assert learnt.keys() == default.keys() and learnt["variance"] != default["variance"]
+
+
+def test_several_terms_go_by_name_and_resume_without_the_mr_file(scan, command):
+    terms = "prior.terms.mr._target_=mr_guided.MRGuided prior.terms.mr.path=mr.npy"
+    terms += " prior.terms.rd._target_=relative_difference.RelativeDifference"
+    command(f"run {TINY} {terms} hydra.run.dir=short")
+    command(f"run {TINY} {terms} engine.draws=9 hydra.run.dir=long")
+    Path("mr.npy").unlink()
+    command("resume short engine.draws=9")
+    short, long = torchpet.load("short"), torchpet.load("long")
+    assert np.array_equal(short.draws, long.draws)
+    assert {"the prior (term mr)", "the prior (term rd)"} <= long.summary["fingerprint"].keys()
