@@ -87,7 +87,7 @@ def blurred(problem, u, fwhm):
 
 @cache
 def reference(problem, names, count=200_000):
-    """By importance sampling: the statistics' means and errors, their prior means, and draws of z."""
+    """By importance sampling: the statistics' means, errors and prior means, and draws of z."""
     z, normal = problem.gaussian_draws(count), np.random.default_rng(8).standard_normal
     drawn = {
         "background_scale": np.exp(BACKGROUND_SD * normal((count, 1))),
