@@ -28,6 +28,12 @@ TOPICS = {
     "testing": "Checks of your own classes",
     "errors": "Errors and warnings",
 }
+#: Methods that only torchpet calls. They are no part of the interface, and may change.
+INTERNAL = {
+    *("placed", "arrays", "projection", "pieces", "explain_shape", "measured", "factorised"),
+    *("update", "named_terms", "fill", "whiten", "capacity", "lengthened", "adopt", "follow"),
+    *("penalty_moments", "state_dict", "load_state_dict"),
+}
 OPENING = """# Reference
 
 The public interface: `torchpet.__all__` and `torchpet.testing`. `python -m scripts.reference`
@@ -94,7 +100,7 @@ def members(kind: type, listed: list[Any]) -> Iterator[str]:
     shown = {name for base in kind.__mro__[1:] if base in listed for name in names_of(base)}
     for name in names_of(kind):
         member = inspect.getattr_static(kind, name)
-        if name in shown:
+        if name in shown | INTERNAL:
             continue
         if inspect.isroutine(bound := getattr(kind, name)) and callable(bound):
             head, text = signature(name, bound), prose(bound)

@@ -23,6 +23,18 @@ class Normal(torchpet.Likelihood):
         return squares.flatten(1).sum(1, dtype=torch.float64) / 2
 
 
+class Identity(torchpet.Reparametrization):
+    def forward(self, z):
+        return z + 0
+
+
+class UnitNormal(torchpet.Likelihood):
+    """With ``Identity``, it makes the model linear and Gaussian."""
+
+    def forward(self, projection):
+        return ((self.expected(projection) - self.counts) ** 2).sum((1, 2)).double() / 2
+
+
 class Place(NamedTuple):
     z: torch.Tensor
     energy: torch.Tensor

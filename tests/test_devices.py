@@ -4,7 +4,9 @@ import torch
 import torchpet
 from torchpet.kernels.layout import plain_twins
 from torchpet.model.assembly import assemble
+from torchpet.model.target import Target
 from torchpet.sampling.chains import Chains, scattered
+from torchpet.sampling.warm_up import WarmUp
 from torchpet.selection.stages import learning_stages
 
 SAMPLERS = pytest.mark.parametrize("sampler", ["HMC", "PCN", "PCNL", "PDPCN"])
@@ -33,7 +35,7 @@ def test_steps_stay_on_the_device(sampler, prior):
     with plain_twins(), torch.no_grad():
         parts = {"operator": torchpet.Radon(8.0), "prior": getattr(torchpet, prior)(tv_weight=0.01)}
         posterior = assemble(scan, **parts)
-        chains = Chains(getattr(torchpet, sampler)(), posterior.target(), warmup=2)
+        chains = Chains(getattr(torchpet, sampler)(), Target(posterior), warmup=2)
         chains.start(scattered(posterior, 2, generator))
         for _ in range(2):
             chains.step(generator)
@@ -43,14 +45,10 @@ def test_steps_stay_on_the_device(sampler, prior):
 
 
 def test_learning_the_hyperparameters_works_without_the_kernels():
-    generator = torch.Generator().manual_seed(0)
     with plain_twins(), torch.no_grad():
         posterior = assemble(torchpet.simulate(image_size=8, views=6, counts=5000))
         guess, (stage,) = posterior.hyperparameters, learning_stages(posterior)
-        stage.begin(scattered(posterior, 16, generator))
-        while stage.taken < stage.steps:
-            stage.advance(generator)
-            stage.taken += 1
+        WarmUp(posterior, [stage], seed=0).finish()
     assert posterior.hyperparameters["variance"] != guess["variance"]
     assert stage.chains.state.energy.isfinite().all()
 

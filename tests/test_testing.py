@@ -97,7 +97,7 @@ class Partial(Walk):
 
     def init(self, z):
         prior = self.target.prior
-        terms = {"own": prior(z), "tv": prior.hyperparameters["tv_weight"] * prior.tv(z)}
+        terms = {"own": prior(z), "tv": prior.tv_term(z)}
         terms["counts"] = self.target.potential(z) - sum(terms.values())
         return Place(z, self.target.gaussian(z) + sum(terms[name] for name in self.parts))
 

@@ -14,7 +14,7 @@ import torch
 
 import torchpet as tp
 from experiments.calibration.rivals import filtered_mlem
-from torchpet.model.assembly import measurement
+from torchpet.model.data_term import DataTerm
 
 
 def main() -> None:
@@ -25,10 +25,10 @@ def main() -> None:
         dataclasses.replace(scan, counts=counts, background=background)
         for counts in (first, scan.counts - first)
     )
-    operator, likelihood = measurement(unseen)
+    data = DataTerm(unseen)
 
     def deviance(image: np.ndarray) -> float:
-        return 2 * float(likelihood(operator(torch.from_numpy(image)[None])))
+        return 2 * float(data(torch.from_numpy(image)[None]))
 
     result = tp.reconstruct(seen)
     ours, theirs = deviance(result.mean), min(map(deviance, filtered_mlem(seen)))

@@ -11,8 +11,8 @@ from torch import Tensor
 from torchpet import Scan
 from torchpet.analysis.maps import psnr
 from torchpet.kernels.layout import chains_innermost
-from torchpet.model.assembly import measurement
-from torchpet.model.mlem import mlem_iterates
+from torchpet.model.data_term import DataTerm
+from torchpet.model.mlem import mlem_image, mlem_iterates
 
 _ITERATIONS = np.unique(np.geomspace(2, 300, 32).round())
 _SIGMAS = (0, 0.4, 0.5, 0.6, 0.7, 0.85, 1, 1.2, 1.4, 1.7, 2, 2.4, 2.9, 3.5, 4.2, 5)  # pixels
@@ -22,7 +22,7 @@ _GAMMA = 2.0
 
 def filtered_mlem(scan: Scan) -> Iterator[np.ndarray]:
     """MLEM after 2 to 300 iterations, under Gaussian filters of 0 to 5 pixels."""
-    iterates = itertools.islice(mlem_iterates(*measurement(scan)), int(_ITERATIONS[-1]))
+    iterates = itertools.islice(mlem_iterates(DataTerm(scan)), int(_ITERATIONS[-1]))
     for count, image in enumerate(iterates, start=1):
         if count in _ITERATIONS:
             plain = image[0].contiguous().numpy()
@@ -53,16 +53,15 @@ def relative_difference(u: Tensor, floor: float) -> tuple[Tensor, Tensor]:
 
 def best_relative_difference(scan: Scan, truth: np.ndarray, steps: int = 200) -> float:
     """The MAP estimate at 16 weights, by preconditioned gradient steps with momentum."""
-    operator, likelihood = measurement(scan)
-    sensitivity = operator.adjoint(likelihood.factors[None])
-    start = next(itertools.islice(mlem_iterates(operator, likelihood), 10, None))
-    typical = float(sensitivity.mean()) * (450_000 / float(likelihood.counts.sum())) ** 0.5
+    data = DataTerm(scan)
+    sensitivity, start = data.sensitivity(), mlem_image(data, 11)
+    typical = float(sensitivity.mean()) * (450_000 / float(data.likelihood.counts.sum())) ** 0.5
     weights = typical * torch.logspace(-3, -0.3, 16)[:, None, None]
     floor = 1e-4 * float(start.max())
     u = ahead = chains_innermost(start.expand(16, -1, -1) + floor)
     for step in range(steps):
         prior, curvature = relative_difference(ahead, floor)
-        gradient = operator.adjoint(likelihood.gradient(operator(ahead))) + weights * prior
+        gradient = data.evaluate(ahead, value=False, gradient=True)[1] + weights * prior
         scale = sensitivity / (ahead + floor) + 2 * weights * curvature
         new = (ahead - 0.8 * gradient / scale).clamp_min(floor / 100)
         u, ahead = new, (new + min(step / (step + 4), 0.95) * (new - u)).clamp_min(floor / 100)

@@ -18,6 +18,7 @@ import pandas as pd
 import torchpet as tp
 from experiments.calibration.rivals import best_mlem, best_relative_difference
 from torchpet.analysis.diagnostics import hpdi
+from torchpet.analysis.maps import in_object
 from torchpet.simulation.phantoms import PHANTOMS, phantom_labels
 
 NAMES = ("brain", "smooth_brain", "body", "thorax", "rods")
@@ -46,7 +47,7 @@ def designs() -> list[dict[str, Any]]:
 def score(scan: tp.Scan, result: tp.Result) -> dict[str, Any]:
     """PSNR beside the rivals', the coverage in the object, and false findings in the truth."""
     truth = scan.truth
-    inside = truth > np.percentile(truth, 99) / 10
+    inside = in_object(truth)
     draws = result.draws[:, :, inside]
     row = {key: result.summary[key] for key in ("converged", "psnr")}
     row |= {"mlem": best_mlem(scan, truth), "rdp": best_relative_difference(scan, truth)}
@@ -65,7 +66,7 @@ def regions_of(design: dict[str, Any], truth: np.ndarray) -> Iterator[tuple[str,
     for row, column in itertools.product(range(0, len(truth), _SQUARE), repeat=2):
         square = np.zeros(truth.shape, bool)
         square[row : row + _SQUARE, column : column + _SQUARE] = True
-        if (truth[square] > np.percentile(truth, 99) / 10).mean() > 0.5:
+        if (in_object(truth)[square]).mean() > 0.5:
             yield f"squares of {_SQUARE} x {_SQUARE} pixels", square
 
 

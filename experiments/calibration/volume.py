@@ -8,7 +8,7 @@ import dataclasses
 import numpy as np
 
 import torchpet as tp
-from torchpet.analysis.maps import psnr
+from torchpet.analysis.maps import in_object, psnr
 
 
 def plane_of(scan: tp.Scan, plane: int) -> tp.Scan:
@@ -20,7 +20,7 @@ def plane_of(scan: tp.Scan, plane: int) -> tp.Scan:
 
 def main() -> None:
     scan = tp.simulate("brain", image_size=64, planes=8, views=30, counts=800_000)
-    inside = scan.truth > np.percentile(scan.truth, 99) / 10
+    inside = in_object(scan.truth)
     ways = {"one volume": [scan], "plane by plane": [plane_of(scan, k) for k in range(8)]}
     for name, scans in ways.items():
         results = [tp.reconstruct(part) for part in scans]

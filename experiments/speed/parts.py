@@ -21,6 +21,7 @@ from torchpet.kernels.lanes import WIDTH, load, store
 from torchpet.kernels.layout import chains_innermost, plain_twins
 from torchpet.kernels.sparse import joseph_matrix
 from torchpet.model.assembly import assemble
+from torchpet.model.target import Target
 
 
 def seconds(function: Callable[[], Any], budget: float = 1.0) -> float:
@@ -43,7 +44,7 @@ def gradient(size: int, chains: int, plain: bool) -> dict[str, float]:
     posterior = assemble(scan_of(size), prior=tp.Matern(edge_weight=1.0))
     with plain_twins() if plain else contextlib.nullcontext():
         z = chains_innermost(posterior.start + torch.randn(size, size, chains).movedim(-1, 0))
-        target = posterior.target()
+        target = Target(posterior)
         taken = seconds(lambda: target.gradient(z))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     return {"ms": 1e3 * taken / chains, "mb": peak}

@@ -19,11 +19,13 @@ from torch import Tensor
 
 import torchpet as tp
 from torchpet.analysis.diagnostics import diagnose
+from torchpet.analysis.maps import in_object
 from torchpet.io.runs.checkpoint import read_state
 from torchpet.kernels.chains import inner, normal
 from torchpet.kernels.layout import plain_twins
 from torchpet.kernels.separable import blur
 from torchpet.model.assembly import assemble
+from torchpet.model.target import Target
 from torchpet.sampling.deflation import Deflation
 from torchpet.state import Stateful
 
@@ -45,13 +47,15 @@ class Cosine(Stateful):
     def draw(self, like: Tensor, generator: torch.Generator) -> Tensor:
         return self.gaussian.synthesise(self.scales * normal(like.shape[1:], like, generator))
 
-    def learn(self, gradient: Tensor, rate: float) -> None:
+    def learnt(self, gradient: Tensor, rate: float) -> "Cosine":
         squares = self.gaussian.analyse(gradient).square().mean(0)
         self.curvature = self.curvature.lerp(squares, rate) if len(self.curvature) else squares
         self.scales = blur(self.curvature[None], [1.0, 1.0])[0].rsqrt()
+        return self
 
-    def deflate(self, *_: Any) -> None:
+    def deflated(self, *_: Any) -> "Cosine":
         """A careful script would not."""
+        return self
 
 
 class Baseline(tp.HMC):
@@ -90,9 +94,9 @@ class Preconditioned:
         state = read_state(run.folder / "checkpoint" / "state.safetensors")["run"]
         self.posterior = assemble(run.scan)
         self.posterior.load_state_dict(state["posterior"])
-        self.target, z = self.posterior.target(), state["stage"]["chains"]["at"]["z"]
+        self.target, z = Target(self.posterior), state["warm_up"]["stage"]["chains"]["at"]["z"]
         self.gaussian, cosine = self.target.gaussian, Cosine(self.target.gaussian)
-        cosine.learn(self.target.gradient(z), 1.0)
+        cosine.learnt(self.target.gradient(z), 1.0)
         self.scales, self.start = cosine.scales, self.gaussian.analyse(z) / cosine.scales
 
     def z(self, x: Tensor) -> Tensor:
@@ -164,7 +168,7 @@ def skrock(run: tp.Result, seconds: float) -> dict[str, Any]:
         return state["x"]
 
     draws = problem.sample(advance, until)
-    inside = run.mean > np.percentile(run.mean, 99) / 10
+    inside = in_object(run.mean)
     shift = ((draws.mean((0, 1)) - run.mean) / run.sd)[inside]
     return figures(draws) | {
         "mean_error": float(np.sqrt(np.mean(shift**2))),

@@ -70,7 +70,7 @@ def on_thinning(patch):
 
 
 def in_tuning(run):
-    return run.stage.steps - run.stage.taken if run.stage is run._stages[-1] else 0
+    return run.stage.steps - run.stage.taken if run.stage is run.warm_up.stages[-1] else 0
 
 
 def sampled(run):

@@ -53,8 +53,9 @@ def test_image_kernels(count, shape):
 @quick
 @given(counts_of_chains, shapes)
 def test_graph_laplacian(count, shape):
-    edges = Edges(Grid(shape, 1.0, 2.0))
-    edges.follow(batch(1, shape, seed=3)[0].double(), torch.ones(shape), 0.8, 0.3)
+    edges = Edges(1.0)
+    edges.setup(Grid(shape, 1.0, 2.0), None)
+    edges.links = edges.links_for(batch(1, shape, seed=3)[0].double(), torch.ones(shape), 0.8, 0.3)
     agrees(lambda z: edges.to(z).gradient(z), batch(count, shape))
 
 

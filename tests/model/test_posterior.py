@@ -12,6 +12,7 @@ import torchpet as tp
 from torchpet.kernels.chains import normal
 from torchpet.model.assembly import assemble
 from torchpet.model.component import pull_back
+from torchpet.model.target import Target
 
 
 def small_scan(shape, pixel_size=1.5):
@@ -45,15 +46,15 @@ def test_hand_written_gradients_match_autograd(shape, parts):
     posterior = assemble(small_scan(shape), tp.Radon(2.0), *parts, dtype=torch.float64)
     z, prior = around(posterior), posterior.prior
     if hasattr(prior, "edges"):
-        prior.edges.follow(z[0], torch.ones(shape), 1.0, 0.3)
+        prior.edges.links = prior.edges.links_for(z[0], torch.ones(shape), 1.0, 0.3)
 
     def energy(z):
-        misfit = posterior.likelihood(posterior.operator(posterior.reparametrization(z)))
-        return misfit + prior.gaussian(z) + sum(w * term(z) for _, w, term, _ in prior.terms())
+        misfit = posterior.data.likelihood(posterior.data.operator(posterior.reparametrization(z)))
+        return misfit + prior.gaussian(z) + sum(term(z) for term in posterior.terms.values())
 
     value, slope = energy(z), prior.gaussian.project(pull_back(energy, z, None))
     for dtype, tolerance in [(torch.float64, 1e-10), (torch.float32, 2e-4)]:
-        got, got_slope = posterior.to(dtype).target().energy_and_gradient(z.to(dtype))
+        got, got_slope = Target(posterior.to(dtype)).energy_and_gradient(z.to(dtype))
         assert got.dtype == torch.float64
         torch.testing.assert_close(got, value, rtol=tolerance, atol=0)
         assert (got_slope - slope).abs().max() <= tolerance * slope.abs().max()
@@ -62,12 +63,12 @@ def test_hand_written_gradients_match_autograd(shape, parts):
 def test_the_likelihood_is_poisson_on_live_bins():
     scan = small_scan((6, 7))
     posterior = assemble(scan, dtype=torch.float64)
-    projection = posterior.operator(torch.rand(2, 6, 7, dtype=torch.float64))
+    projection = posterior.data.operator(torch.rand(2, 6, 7, dtype=torch.float64))
     live = scan.mask & (projection[0].numpy() > 1e-9)
     assert 0 < live.sum() < scan.mask.sum()
     mean = scan.factors * projection.numpy() + scan.background
     log_p = stats.poisson.logpmf(scan.counts, mean) - stats.poisson.logpmf(scan.counts, scan.counts)
-    np.testing.assert_allclose(posterior.likelihood(projection), -log_p[:, live].sum(1))
+    np.testing.assert_allclose(posterior.data.likelihood(projection), -log_p[:, live].sum(1))
 
 
 def covariance(gaussian):
@@ -107,14 +108,15 @@ def test_tv_of_a_ramp_is_its_slope_times_the_volume(shape):
     prior = assemble(small_scan(shape), dtype=torch.float64).prior
     ramp = 0.7 * 1.5 * torch.arange(30.0, dtype=torch.float64).expand(1, *shape)
     volume = np.prod(shape) * np.prod(prior.grid.spacing) * 29 / 30
-    assert float(prior.tv(ramp)) == pytest.approx(0.7 * volume)
+    assert float(prior.tv_term.unweighted(ramp)) == pytest.approx(0.7 * volume)
 
 
 def test_the_edge_term_is_positive_and_spares_its_edge():
     edges = assemble(small_scan((16, 16)), dtype=torch.float64).prior.edges
     row, column = torch.meshgrid(*[torch.arange(16.0, dtype=torch.float64)] * 2, indexing="ij")
     edge, other = (torch.tanh(x) for x in (row - column, row + column - 15))
-    edges.follow(edge, torch.ones(16, 16), 0.5, 0.3)
+    edges.update(edge_weight=1.0)
+    edges.links = edges.links_for(edge, torch.ones(16, 16), 0.5, 0.3)
     assert 20 * float(edges(edge[None])) < float(edges(other[None]))
     matrix = edges.gradient(torch.eye(256, dtype=torch.float64).reshape(256, 16, 16)).flatten(1)
     torch.testing.assert_close(matrix, matrix.T)
@@ -129,7 +131,8 @@ def test_a_subclass_that_changes_the_value_does_not_inherit_the_fast_gradient():
     plain, tempered = (assemble(small_scan((6, 7)), likelihood=x) for x in (None, Tempered()))
     projection = torch.rand(2, 9, 13) + 1
     torch.testing.assert_close(
-        4 * tempered.likelihood.gradient(projection), plain.likelihood.gradient(projection)
+        4 * tempered.data.likelihood.gradient(projection),
+        plain.data.likelihood.gradient(projection),
     )
 
 

@@ -10,6 +10,7 @@ import torch
 import torchpet
 from tests.small_problems import Problem
 from torchpet.model.assembly import assemble
+from torchpet.model.target import Target
 from torchpet.sampling.chains import Chains, scattered
 
 CHAINS = 256
@@ -27,7 +28,7 @@ SIGMAS = 5.5  # a correct sampler passes all of these tests but for one seed in 
 def sample(posterior, sampler, warmup, steps, thin=1):
     """Draws of the activity as (chain, draw, pixel), and the mean acceptance."""
     generator = torch.Generator().manual_seed(0)
-    chains = Chains(sampler, posterior.target(), warmup)
+    chains = Chains(sampler, Target(posterior), warmup)
     chains.start(scattered(posterior, CHAINS, generator))
     draws, acceptance = [], []
     for step in range(-warmup, steps):

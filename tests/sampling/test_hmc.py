@@ -8,21 +8,13 @@ import torch
 from scipy import sparse, stats
 
 import torchpet as tp
+from tests.own_parts import Identity, UnitNormal
 from torchpet.analysis.diagnostics import mcse
 from torchpet.kernels.chains import inner
 from torchpet.model.assembly import assemble
 from torchpet.model.gaussian import MaternField
+from torchpet.model.target import Target
 from torchpet.sampling.preconditioner import Multilevel
-
-
-class Identity(tp.Reparametrization):
-    def forward(self, z):
-        return z + 0
-
-
-class Normal(tp.Likelihood):
-    def forward(self, projection):
-        return ((self.expected(projection) - self.counts) ** 2).sum((1, 2)).double() / 2
 
 
 class Flat(tp.Prior):
@@ -49,7 +41,7 @@ def test_a_linear_gaussian_posterior(modes):
         operator=tp.Matrix(sparse.csr_matrix(a)),
         reparametrization=Identity(),
         prior=tp.TVGaussian(variance=2, length=1.5, mean=0.8, modes=modes),
-        likelihood=Normal(),
+        likelihood=UnitNormal(),
         engine=tp.Engine(chains=32, draws=200),
     )
     points = np.indices((4, 5)).reshape(2, -1).T
@@ -83,7 +75,9 @@ def test_velocities_have_the_preconditioner_as_their_covariance(shape):
     generator, size = torch.Generator().manual_seed(0), math.prod(shape)
     preconditioner = Multilevel(MaternField(tp.Grid(shape)))
     uneven = torch.linspace(0.3, 3, size).reshape(shape)
-    preconditioner.learn(uneven * torch.randn(16, *shape, generator=generator), 1.0)
+    preconditioner = preconditioner.learnt(
+        uneven * torch.randn(16, *shape, generator=generator), 1.0
+    )
     matrix = preconditioner(torch.eye(size).reshape(size, *shape)).flatten(1)
     torch.testing.assert_close(matrix, matrix.T)
     draws = preconditioner.draw(torch.zeros(20_000, *shape), generator).flatten(1)
@@ -96,10 +90,12 @@ def test_deflated_velocities_keep_the_kinetic_energy_exact(modes, monkeypatch):
     scan = tp.simulate("paper", image_size=12, views=8, length_unit="pixel", factor=50)
     prior = tp.TVGaussian(variance=2, length=0.128, modes=modes)
     posterior = assemble(scan, None, tp.Erf(), prior, dtype=torch.float64)
-    target, generator = posterior.target(), torch.Generator().manual_seed(0)
+    target, generator = Target(posterior), torch.Generator().manual_seed(0)
     preconditioner = Multilevel(target.gaussian)
-    preconditioner.learn(torch.randn(16, 12, 12, generator=generator).double(), 1.0)
-    preconditioner.deflate(target.misfit_gradient, posterior.start[0])
+    preconditioner = preconditioner.learnt(
+        torch.randn(16, 12, 12, generator=generator).double(), 1.0
+    )
+    preconditioner = preconditioner.deflated(target.misfit_gradient, posterior.start[0])
     assert len(preconditioner.deflation.kept) > 5
 
     # With unit vectors for its noise, the velocities are a root of their covariance.

@@ -11,6 +11,7 @@ from tests.interruption import interrupted_at
 from tests.small_problems import Problem
 from torchpet.kernels.differences import differences
 from torchpet.model.assembly import assemble
+from torchpet.model.target import Target
 from torchpet.optimize.admm import minimise
 from torchpet.sampling import pd_pcn
 from torchpet.sampling.chains import Chains, scattered
@@ -38,7 +39,7 @@ def test_given_settings_are_not_tuned():
 
 def test_the_drift_is_the_gradient_of_the_lagrangian_in_the_leading_modes():
     posterior = assemble(PROBLEM.scan(), **PROBLEM.components(), dtype=torch.float64)
-    target, z = posterior.target(), scattered(posterior, 4, torch.Generator().manual_seed(0))
+    target, z = Target(posterior), scattered(posterior, 4, torch.Generator().manual_seed(0))["z"]
     sampler = torchpet.PDPCN(penalty=2.0, modes=3)
     sampler.setup(target)
     start = sampler.prepare(z)
@@ -48,7 +49,7 @@ def test_the_drift_is_the_gradient_of_the_lagrangian_in_the_leading_modes():
 
     white = target.gaussian.whiten(start).requires_grad_()
     field = target.gaussian.field(white)
-    misfit = posterior.likelihood(posterior.operator(posterior.reparametrization(field)))
+    misfit = posterior.data.likelihood(posterior.data.operator(posterior.reparametrization(field)))
     gap = differences(field, [PROBLEM.pixel_size] * 2) - found.split
     (misfit.sum() + (found.multiplier * gap + 2.0 / 2 * gap**2).sum()).backward()
     scales = target.gaussian.scales
@@ -61,7 +62,7 @@ def test_the_tuned_penalty_moves_the_chains_furthest():
     prior = torchpet.TVGaussian(2.0, 0.128, tv_weight=3.0)
     posterior = assemble(scan, reparametrization=torchpet.Erf(), prior=prior)
     generator = torch.Generator().manual_seed(0)
-    chains = Chains(torchpet.PDPCN(), posterior.target(), 1000)
+    chains = Chains(torchpet.PDPCN(), Target(posterior), 1000)
     chains.start(scattered(posterior, 64, generator))
     for _ in range(1000):
         chains.step(generator)

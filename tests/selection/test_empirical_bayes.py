@@ -7,18 +7,9 @@ from scipy import optimize, sparse
 from scipy.ndimage import gaussian_filter
 
 import torchpet as tp
+from tests.own_parts import Identity, UnitNormal
 from torchpet.analysis.maps import psnr
 from torchpet.model.gaussian import MaternField
-
-
-class Identity(tp.Reparametrization):
-    def forward(self, z):
-        return z + 0
-
-
-class Normal(tp.Likelihood):
-    def forward(self, projection):
-        return ((projection - self.counts) ** 2).sum((1, 2)).double() / 2
 
 
 def test_variance_and_length_reach_the_top_of_a_known_evidence():
@@ -39,7 +30,7 @@ def test_variance_and_length_reach_the_top_of_a_known_evidence():
         operator=tp.Matrix(sparse.eye(1024)),
         reparametrization=Identity(),
         prior=tp.Matern(mean=20, edge_weight=0),
-        likelihood=Normal(),
+        likelihood=UnitNormal(),
         engine=tp.Engine(warmup=0, draws=4),
     ).summary["hyperparameters"]
     best = optimize.minimize(minus_log_evidence, [2, 0.5], method="Nelder-Mead")

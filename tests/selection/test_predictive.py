@@ -14,7 +14,9 @@ def fit(counts, means, mask=None):
     scan = torchpet.Scan([counts], [0.0], np.arange(size), torchpet.Grid((1, size)), mask=mask)
     posterior = assemble(scan, torchpet.Matrix(sparse.identity(size)))
     batches = torch.tensor(means, dtype=torch.float32)[:, None].chunk(2)
-    return predictive_fit(posterior, batches, torch.Generator().manual_seed(0))
+    return predictive_fit(
+        posterior, [{"image": batch} for batch in batches], torch.Generator().manual_seed(0)
+    )
 
 
 def test_the_chi2_form_averages_pearsons_test_over_the_live_bins():

@@ -46,10 +46,12 @@ class Likelihood(Component):
 
     @property
     def counts(self) -> Tensor:
+        """y, in each bin."""
         return self.bins[0]
 
     @property
     def factors(self) -> Tensor:
+        """What multiplies each bin's line integral."""
         return self.bins[1]
 
     @property
@@ -70,6 +72,7 @@ class Likelihood(Component):
         raise NotImplementedError
 
     def gradient(self, projection: Tensor) -> Tensor:
+        """Of Φ, by autograd unless you write it."""
         return pull_back(self, projection, None)
 
 

@@ -99,6 +99,7 @@ class Prior(Component):
         return z.new_zeros(len(z), dtype=torch.float64)
 
     def gradient(self, z: Tensor) -> Tensor:
+        """Of ``forward``, by autograd unless you write it."""
         return pull_back(self, z, None)
 
     def named_terms(self) -> dict[str, Term]:

@@ -26,6 +26,7 @@ class Reparametrization(Component):
         self.grid, self.typical = grid, typical
 
     def forward(self, z: Tensor) -> Tensor:
+        """u = f(z)."""
         raise NotImplementedError
 
     def backward(self, z: Tensor, gradient: Tensor) -> Tensor:

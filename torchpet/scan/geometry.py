@@ -49,6 +49,16 @@ class Geometry:
         """
         raise NotImplementedError
 
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Geometry) or type(self).arrays is Geometry.arrays:
+            return self is other
+        ours, theirs = self.arrays(), other.arrays()
+        return ours.keys() == theirs.keys() and all(
+            np.array_equal(ours[k], theirs[k]) for k in ours
+        )
+
+    __hash__ = object.__hash__
+
     def placed(self, grid: Grid) -> "Geometry":
         """The geometry that a scan on this grid keeps."""
         return Lines(*self.lines()).placed(grid)
