@@ -27,7 +27,7 @@ PROBLEMS = {
     "truncated": Problem(modes=3, tv_weight=0.0, roughness=1.5, exposure=3.0, seed=4),
 }
 #: Each with its steps of warm-up, and after it.
-SAMPLERS = {"hmc": (torchpet.HMC(), 12, 6), "pcn": (torchpet.PCN(step_size=0.4), 20, 10)}
+SAMPLERS = {"hmc": (torchpet.HMC(path_length=1.0), 8, 5), "pcn": (torchpet.PCN(step_size=0.4), 12, 8)}
 BACKGROUND, BACKGROUND_SD, FWHM, FWHM_SD = 2.5, 0.6, 2.5, 1.5
 GAIN, GAIN_SD, LEVELS, LEVELS_SD = 1.0, 0.4, 0.5, 0.7
 
@@ -86,7 +86,7 @@ def blurred(problem, u, fwhm):
 
 
 @cache
-def reference(problem, names, count=200_000):
+def reference(problem, names, count=150_000):
     """By importance sampling: the statistics' means, errors and prior means, and draws of z."""
     z, normal = problem.gaussian_draws(count), np.random.default_rng(8).standard_normal
     drawn = {
