@@ -27,7 +27,10 @@ PROBLEMS = {
     "truncated": Problem(modes=3, tv_weight=0.0, roughness=1.5, exposure=3.0, seed=4),
 }
 #: Each with its steps of warm-up, and after it.
-SAMPLERS = {"hmc": (torchpet.HMC(path_length=1.0), 8, 5), "pcn": (torchpet.PCN(step_size=0.4), 12, 8)}
+SAMPLERS = {
+    "hmc": (torchpet.HMC(path_length=1.0), 8, 5),
+    "pcn": (torchpet.PCN(step_size=0.4), 12, 8),
+}
 BACKGROUND, BACKGROUND_SD, FWHM, FWHM_SD = 2.5, 0.6, 2.5, 1.5
 GAIN, GAIN_SD, LEVELS, LEVELS_SD = 1.0, 0.4, 0.5, 0.7
 
