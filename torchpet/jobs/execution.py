@@ -1,5 +1,6 @@
 """Executing a run. A ``Sitting`` is one process's share of it: a run may take several."""
 
+import copy
 import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, closing
@@ -112,16 +113,17 @@ class Sitting:
         state = stored and stored["run"]
         with ExitStack() as stack:
             if state:
-                self._restore_model(stored or {}, folder)
-            run = self._new_run(stack.enter_context(closing(self._store(folder, state))))
-            if state:
-                _restore(run, state, folder)
-            else:
-                run.warm_up.notes += [_BEGUN_AGAIN] if stored else []
+                self._check_model(stored or {}, folder)
+            with folder.draws_on_trial():
+                run = self._new_run(stack.enter_context(closing(self._store(folder, state))))
+                if state:
+                    _restore(run, state, folder)
+            if stored and not state:
+                run.warm_up.notes.append(_BEGUN_AGAIN)
             if longer and run.store.slots:
                 run.room = max(largest_capacity(run.store.slot_bytes), 2 * len(run.store.slots))
-            folder.write_settings(self._settings)
             self._save(folder, run)
+            folder.write_settings(self._settings)
             board = TensorBoard(folder.path / "tensorboard", self._settings, self._scan.truth)
             observer = stack.enter_context(closing(Observers([board, *observers])))
             maps = run.finish(observer, lambda: self._save(folder, run), began)
@@ -149,12 +151,13 @@ class Sitting:
             setattr(run.warm_up, name, value)
         return run
 
-    def _restore_model(self, stored: dict[str, Any], folder: RunFolder) -> None:
+    def _check_model(self, stored: dict[str, Any], folder: RunFolder) -> None:
         """Nothing in the folder is touched until the posterior is known to be the run's own."""
+        first = copy.deepcopy(self._posterior.state_dict())
         state = {"start": self._posterior.start, **stored["run"]["posterior"]}
         try:
             self._posterior.load_state_dict(state)
-            change = change_since(stored, self._posterior)
+            change = change_since(stored, self._posterior, self._parts["sampler"])
         except RuntimeError:  # PyTorch's word for buffers of other names or shapes
             change = "a component"
         if change:
@@ -164,6 +167,8 @@ class Sitting:
                 "made. Restore it, or run again."
             )
         stored["run"]["posterior"], self._id = state, stored["posterior_id"]
+        if not self._settings.get("model_from"):
+            self._posterior.load_state_dict(first)  # from which the stages were first set up
 
     def _save(self, folder: RunFolder, run: Run) -> None:
         run.store.sync()

@@ -69,6 +69,17 @@ class RunFolder:
                 scratch.unlink()  # of a `refill` that was killed
             yield
 
+    @contextmanager
+    def draws_on_trial(self) -> Iterator[None]:
+        """A file of draws marks a run as unfinished, so an error takes back one made in here."""
+        was_there = self.draws_file.exists()
+        try:
+            yield
+        except BaseException:
+            if not was_there:
+                self.draws_file.unlink(missing_ok=True)
+            raise
+
     def create(
         self, scan: Scan, recipe: Recipe, settings: dict[str, Any], images: Mapping[str, np.ndarray]
     ) -> None:

@@ -1,5 +1,7 @@
 """Telling whether two runs, or two sittings of one, have the same posterior."""
 
+import contextlib
+import copy
 import hashlib
 import json
 from collections.abc import Mapping
@@ -12,6 +14,7 @@ from torchpet.kernels.layout import chains_innermost
 from torchpet.model.fingerprint import Fingerprint, fingerprint, first_difference
 from torchpet.model.posterior import Posterior
 from torchpet.model.target import Target
+from torchpet.sampling.sampler import Sampler
 from torchpet.scan import Scan
 
 COMPONENTS = ("operator", "reparametrization", "prior", "likelihood")
@@ -42,18 +45,35 @@ def posterior_id(problem: str, posterior: Posterior, taken: Fingerprint) -> str:
 
 
 @torch.no_grad()
-def change_since(checkpoint: Mapping[str, Any], posterior: Posterior) -> str | None:
-    """The part that no longer computes what it did at a checkpoint, if there is one."""
+def change_since(
+    checkpoint: Mapping[str, Any], posterior: Posterior, sampler: Sampler | None = None
+) -> str | None:
+    """The part that no longer computes what it did at a checkpoint, if there is one.
+
+    ``sampler`` is the one that made the checkpoint, where that is known.
+    """
     if checkpoint["fingerprint"] is not None:
         return first_difference(fingerprint(posterior), checkpoint["fingerprint"])
-    # Format 1 has no fingerprint. The energies where its chains stand serve instead, if they
-    # are one of the built-in samplers', whose meaning is known.
-    chains = checkpoint["run"] and checkpoint["run"]["warm_up"]["stage"]["chains"]["at"]
-    if not chains or not chains.keys() & {"gradient", "potential"}:
+    if checkpoint["run"] is None:
         return None
-    target, z = Target(posterior), chains_innermost(chains["z"])
-    energy = target.potential(z) + (0 if "potential" in chains else target.gaussian(z))
-    stored = chains.get("potential", chains.get("energy"))
+    # Format 1 has no fingerprint. The energies where its chains stand serve instead.
+    chains = checkpoint["run"]["warm_up"]["stage"]["chains"]
+    at, target = chains["at"], Target(posterior)
+    z = chains_innermost(at["z"])
+    if sampler is not None:
+        sampler = copy.deepcopy(sampler)
+        sampler.setup(target)
+        with contextlib.suppress(KeyError):  # which restoring the run will report
+            sampler.load_state_dict(chains["sampler"])
+        state = sampler.init(z)
+        kept = {name: at[name] for name in state._fields if name in at}
+        energy, stored = state.energy, state._replace(**kept).energy
+    elif "potential" in at:
+        energy, stored = target.potential(z), at["potential"]
+    elif "gradient" in at:
+        energy, stored = target.potential(z) + target.gaussian(z), at["energy"]
+    else:  # a user's sampler, whose energy may mean anything
+        return None
     absolute, relative = _ENERGY_ROUNDING
     same = torch.allclose(energy, stored.to(energy), rtol=relative, atol=absolute)
     return None if same else "the model"

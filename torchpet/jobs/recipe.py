@@ -55,7 +55,9 @@ class Recipe:
             parts = [self._describe(a) for a in (matrix.data, matrix.indices, matrix.indptr)]
             return {"_sparse_": parts, "shape": list(matrix.shape)}
         if isinstance(value, np.generic):
-            return value.item()
+            return self._describe(complex(value)) if np.iscomplexobj(value) else value.item()
+        if isinstance(value, complex):
+            return {"_complex_": [value.real, value.imag]}
         if isinstance(value, np.ndarray | torch.Tensor):
             is_tensor = isinstance(value, torch.Tensor)
             array = value.detach().cpu().numpy() if isinstance(value, torch.Tensor) else value
@@ -100,6 +102,8 @@ class Recipe:
             from scipy import sparse
 
             return sparse.csr_matrix(tuple(made["_sparse_"]), shape=made["shape"])
+        if "_complex_" in made:
+            return complex(*made["_complex_"])
         if "_items_" in made:
             return {_hashable(key): item for key, item in made["_items_"]}
         if "_target_" not in made:

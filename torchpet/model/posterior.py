@@ -1,5 +1,6 @@
 """The posterior that joins the components."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,6 +12,8 @@ from torchpet.model.data_term import DataTerm
 from torchpet.model.priors import Prior
 from torchpet.model.reparametrizations import Reparametrization
 from torchpet.model.unknowns import Position, Slopes, Unknowns
+
+_ROUNDING = 1e-5  # by which machines may differ on a value that is computed from the scan
 
 
 class Posterior(nn.Module):
@@ -88,16 +91,23 @@ class Posterior(nn.Module):
         return Unknowns(self, confounded=False)
 
     def frozen(self) -> dict[str, dict[str, Any]]:
-        """All that a warm-up has chosen, by component, and nothing that the user gave."""
+        """The hyperparameters and learnt maps, by component: none of the user's tensors."""
         return {
             owner: part.hyperparameters | {name: getattr(part, name) for name in part.learnt_maps}
             for owner, part in self.components.items()
         }
 
     def take_frozen(self, frozen: Mapping[str, Mapping[str, Any]]) -> None:
-        """Load another run's ``frozen``, and keep the activity at which chains start."""
+        """Load another run's ``frozen``, and keep the activity at which chains start.
+
+        A value that a component does not learn stays its own, unless only rounding parts the two.
+        """
         with torch.no_grad():
             activity = self.reparametrization(self.start)
             for owner, part in self.components.items():
-                part.update(**frozen.get(owner, {}))
+                stored, chosen = frozen.get(owner, {}), {*part.learnt, *part.learnt_maps}
+                for name, own in part.hyperparameters.items():
+                    if math.isclose(stored.get(name, math.nan), own, rel_tol=_ROUNDING):
+                        chosen.add(name)
+                part.update(**{name: value for name, value in stored.items() if name in chosen})
             self.start = self.reparametrization.inverse(activity)

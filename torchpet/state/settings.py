@@ -6,10 +6,12 @@ from abc import ABCMeta
 from typing import Any
 
 import numpy as np
+from torch import Tensor, nn
 
 from torchpet.errors import InputError, number
 
 AUTO = "auto"
+_BOOKKEEPING = {"settings", "_as_constructed", *vars(nn.Module())} - {"training"}
 
 
 def auto_or_number(name: str, value: object, **limits: float) -> float | None:
@@ -21,20 +23,34 @@ def auto_or_number(name: str, value: object, **limits: float) -> float | None:
 
 
 def _is_plain(value: object) -> bool:
+    if isinstance(value, dict):
+        return _is_plain(list(value.items()))
     if isinstance(value, list | tuple):
         return all(map(_is_plain, value))
     return value is None or isinstance(value, str | int | float | np.number)
 
 
-def _plain_attributes(thing: object) -> dict[str, Any]:
-    public = {name: value for name, value in vars(thing).items() if name != "_as_constructed"}
-    return {name: copy.deepcopy(value) for name, value in public.items() if _is_plain(value)}
+def _watched(thing: object) -> dict[str, Any]:
+    """Copies of its plain attributes, and the arrays and functions of a sampler themselves.
+
+    Those of a model's component need no watching, as the posterior's fingerprint shows them.
+    """
+    is_module = isinstance(thing, nn.Module)
+    found = {}
+    for name, value in vars(thing).items():
+        if name in _BOOKKEEPING:
+            continue
+        if _is_plain(value):
+            found[name] = copy.deepcopy(value)
+        elif not is_module and (isinstance(value, np.ndarray | Tensor) or inspect.isroutine(value)):
+            found[name] = value
+    return found
 
 
 class _Remembering(ABCMeta):
     def __call__(cls, *args: Any, **kwargs: Any) -> Any:
         made = super().__call__(*args, **kwargs)
-        object.__setattr__(made, "_as_constructed", _plain_attributes(made))
+        object.__setattr__(made, "_as_constructed", _watched(made))
         return made
 
 
@@ -64,6 +80,10 @@ class Configurable(metaclass=_Remembering):
 
 
 def set_later(thing: Configurable) -> dict[str, Any]:
-    """The attributes that hold numbers or text, and were set after the constructor returned."""
-    before, now = thing._as_constructed, _plain_attributes(thing)
-    return {k: v for k, v in now.items() if k not in before or repr(before[k]) != repr(v)}
+    """The attributes that were set after the constructor returned."""
+    before = thing._as_constructed
+    return {k: v for k, v in _watched(thing).items() if k not in before or not _same(before[k], v)}
+
+
+def _same(old: object, new: object) -> bool:
+    return repr(old) == repr(new) if _is_plain(new) else old is new
