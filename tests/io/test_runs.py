@@ -84,7 +84,7 @@ def test_missing_and_unfinished_runs_are_told_apart(folder):
 
 
 def test_a_newer_format_is_refused(folder):
-    (folder / "summary.json").write_text('{"format_version": 2}')
+    (folder / "summary.json").write_text('{"format_version": 99}')
     with pytest.raises(InputError, match="newer format.*Upgrade"):
         load(folder)
 

@@ -5,7 +5,8 @@ share of it that the data determine. Then ∂ log p(y) / ∂ log v = (m²/v - γ
 data don't reach have m = γ = 0 and drop out, which is what makes the updates quick.
 
 A user's term that gives the mode a precision t has a part in that. The slope is then
-(m²/v - s γ) / 2, where s = (1/v) / (1/v + t) is the share of the prior's precision that is ours.
+(m²/v - s γ - m₀²/v) / 2, where s = (1/v) / (1/v + t) is the share of the prior's precision that is
+ours, and m₀ is where the term alone pulls the mode.
 """
 
 import math
@@ -36,8 +37,8 @@ class Evidence(Stateful):
         gaussian, centre = self._gaussian, z.mean(0, keepdim=True)
         gradients = [self._target.misfit_gradient(z)]
         if self._added:
-            added = torch.stack([term.gradient(z) for term in self._added]).sum(0)
-            gradients += [added, self._target.gradient(z) - gradients[0] - added]
+            added = self._added_gradient(z)
+            gradients += [added, self._target.gradient(z) - gradients[0] - added, z - centre]
         modes = gaussian.analyse(z - centre)
         products = [(modes * gaussian.analyse(g)).mean(0) for g in gradients]
         new = [self.whole(product * gaussian.scales.sign()) for product in products]
@@ -50,11 +51,21 @@ class Evidence(Stateful):
 
     @property
     def ours(self) -> Tensor:
-        """s γ."""
+        """s γ + m₀²/v: what m²/v comes to at the top of the evidence."""
         if not self._added:
             return self.determined
-        added, own = (mean.clamp_min(1e-12) for mean in self.means[1:])
-        return self.determined * own / (own + added)
+        added, own, variance = (mean.clamp_min(1e-12) for mean in self.means[1:])
+        gaussian = self._gaussian
+        with self._target.at_mean():
+            pull = self._added_gradient(gaussian.mean.expand(1, *gaussian.grid.shape).clone())
+        scales = self.whole(gaussian.scales)
+        # The posterior's variance, over the prior's share of its precision, is the prior's.
+        narrowing = (variance / (own + added) / scales**2).nan_to_num(0).clamp_max(1)
+        shift = self.whole(gaussian.analyse(pull)[0]) * scales * narrowing
+        return self.determined * own / (own + added) + shift**2
+
+    def _added_gradient(self, z: Tensor) -> Tensor:
+        return torch.stack([term.gradient(z) for term in self._added]).sum(0)
 
     @property
     def our_freedom(self) -> float:
