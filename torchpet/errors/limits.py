@@ -12,6 +12,9 @@ MAX_SIDE = 2048
 MAX_VALUES = 2**28
 """The most values in one image or sinogram."""
 
+MAX_LABELS = 1000
+"""The most labels that a run may know."""
+
 _BYTES_PER_VALUE = 24  # as stored, as float64, and one working copy
 
 

@@ -4,13 +4,14 @@ import itertools
 
 import numpy as np
 
+from torchpet.grid.fine import Cells
 from torchpet.grid.grid import Grid
 
-_SAME_PLACE = 2e-3  # voxels; NIfTI stores its affine in single precision
+SAME_PLACE = 2e-3  # voxels; NIfTI stores its affine in single precision
 
 
 def resample(
-    volume: np.ndarray, affine: np.ndarray, grid: Grid, *, nearest: bool
+    volume: np.ndarray, affine: np.ndarray, grid: Grid | Cells, *, nearest: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the image on the grid, 0 beyond its edge, and the pixels that it covers.
 
@@ -22,10 +23,10 @@ def resample(
     steps, origin = to_image[2::-1, 2::-1], to_image[2::-1, 3]  # as (plane, row, column)
     at = np.tensordot(steps, np.indices(shape), 1) + origin[:, None, None, None]
     last = np.reshape(volume.shape, (3, 1, 1, 1)) - 1
-    covered = ((at > -0.5 - _SAME_PLACE) & (at < last + 0.5 + _SAME_PLACE)).all(axis=0)
-    whole = np.floor(at + 0.5 + _SAME_PLACE)
+    covered = ((at > -0.5 - SAME_PLACE) & (at < last + 0.5 + SAME_PLACE)).all(axis=0)
+    whole = np.floor(at + 0.5 + SAME_PLACE)
     points = np.clip(np.ceil(np.linalg.norm(steps, axis=0) - 0.01), 1, 4).astype(int)
-    if nearest or (np.abs(at - whole).max() < _SAME_PLACE and points.max() == 1):
+    if nearest or (np.abs(at - whole).max() < SAME_PLACE and points.max() == 1):
         values = volume[tuple(np.clip(whole, 0, last).astype(np.intp))]
     else:
         from scipy.ndimage import map_coordinates

@@ -9,6 +9,7 @@ import numpy as np
 
 from torchpet.errors import InputError, InputWarning
 from torchpet.errors.limits import check_size, show_shape
+from torchpet.grid.fine import Cells
 from torchpet.grid.grid import Grid, centred_affine
 from torchpet.grid.image import Image
 from torchpet.io.files import parsing, writing
@@ -50,7 +51,7 @@ def read_nifti(path: Path) -> Image:
         return Image(values, affine)
 
 
-def write_nifti(path: str | Path, values: np.ndarray, grid: Grid) -> None:
+def write_nifti(path: str | Path, values: np.ndarray, grid: Grid | Cells) -> None:
     """Write an image of ``grid.shape`` as ``[column, row, plane]``, with the grid's affine."""
     import nibabel as nib
 

@@ -13,13 +13,14 @@ from torchpet.grid.resample import resample
 from torchpet.io.arrays import ARRAY_SUFFIXES, open_arrays
 from torchpet.io.files import naming, parsing, split_key
 from torchpet.io.images.dicom import is_dicom, read_dicom
+from torchpet.io.images.mgh import read_mgh
 from torchpet.io.images.nifti import read_nifti
 from torchpet.io.interfile import read_interfile_image
 from torchpet.scan.checks import as_real
 
 
 def read_image(path: str | Path) -> Image:
-    """Read NIfTI, DICOM (a file or a folder), Interfile ``.hv``, PNG or a bare array.
+    """Read NIfTI, ``.mgz``, DICOM (a file or a folder), Interfile ``.hv``, PNG or a bare array.
 
     The values are float64, shaped ``(row, column)`` if there is one plane. ``file:key`` names
     one array in an ``.npz`` or ``.mat`` file.
@@ -54,16 +55,10 @@ def on_grid(
 ) -> np.ndarray:
     """Put the image from ``path`` on a grid, and warn if it covers less than a share of it."""
     with naming(path):
-        volume, affine = image.volume, image.affine
-        if labels and (np.abs(volume - np.rint(np.nan_to_num(volume))) > 1e-3).any():
-            raise InputError("labels must be whole numbers. Give each region one number.")
-        if np.isinf(volume).any() or np.isnan(volume).all():
-            raise InputError("it has infinite values, or nothing but NaN. Replace them.")
-        if (missing := np.isnan(volume)).any():
-            _warn(f"{path} is NaN in {missing.sum():,} voxels, which are taken as 0.")
-            volume = np.where(missing, 0, volume)
+        volume, affine = checked_volume(path, image, labels=labels), image.affine
         if affine is not None:
-            values = _through_world(path, volume, affine, grid, labels, least_cover)
+            values, covered = resample(volume, affine, grid, nearest=labels)
+            check_cover(path, volume.shape, affine, grid, covered, None if labels else least_cover)
         elif volume.shape == (1, *grid.shape)[-3:]:
             values = volume.reshape(grid.shape)
         else:
@@ -74,18 +69,31 @@ def on_grid(
         return np.rint(values).astype(np.int64) if labels else values
 
 
-def _through_world(
+def checked_volume(path: str | Path, image: Image, *, labels: bool) -> np.ndarray:
+    """The image's values as a finite volume, and as whole numbers if they are ``labels``."""
+    volume = image.volume
+    if labels and (np.abs(volume - np.rint(np.nan_to_num(volume))) > 1e-3).any():
+        raise InputError("labels must be whole numbers. Give each region one number.")
+    if np.isinf(volume).any() or np.isnan(volume).all():
+        raise InputError("it has infinite values, or nothing but NaN. Replace them.")
+    if (missing := np.isnan(volume)).any():
+        _warn(f"{path} is NaN in {missing.sum():,} voxels, which are taken as 0.")
+        volume = np.where(missing, 0, volume)
+    return volume
+
+
+def check_cover(
     path: str | Path,
-    volume: np.ndarray,
+    shape: tuple[int, ...],
     affine: np.ndarray,
     grid: Grid,
-    labels: bool,
-    least_cover: float,
-) -> np.ndarray:
-    values, covered = resample(volume, affine, grid, nearest=labels)
+    covered: np.ndarray,
+    least_cover: float | None,
+) -> None:
+    """Refuse a volume that misses the grid, and warn if it covers less than a share of it."""
     if covered.all():
-        return values
-    sizes = np.array(volume.shape[::-1])
+        return
+    sizes = np.array(shape[::-1])
     blank = np.diag([-1.0, -1, 1, 1])  # the identity, once reoriented
     blank[:2, 3] = sizes[:2] - 1
     if np.allclose(affine, blank):
@@ -95,12 +103,19 @@ def _through_world(
         )
     if not covered.any():
         raise InputError(
-            f"it does not overlap the scan's grid: its centre is at {_centre(affine, volume.shape)}"
-            f" mm, and the grid's at {_centre(grid.affine, grid.shape)}. Register it to the scan."
+            f"it does not overlap the scan's grid: {show_centres(affine, shape, grid)}. "
+            "Register it to the scan."
         )
-    if not labels and (covered.mean() < least_cover or not covered.any(axis=(-2, -1)).all()):
+    if least_cover is None:
+        return
+    if covered.mean() < least_cover or not covered.any(axis=(-2, -1)).all():
         _warn(f"{path} covers only {covered.mean():.0%} of the grid; the rest is taken as 0.")
-    return values
+
+
+def show_centres(affine: np.ndarray, shape: tuple[int, ...], grid: Grid) -> str:
+    """Where a volume and the grid lie, as messages give it."""
+    ours, theirs = _centre(affine, shape), _centre(grid.affine, grid.shape)
+    return f"its centre is at {ours} mm, and the grid's at {theirs}"
 
 
 def _centre(affine: np.ndarray, shape: tuple[int, ...]) -> str:
@@ -121,6 +136,8 @@ def _read_as_stored(file: Path, key: str | None) -> Image:
         return Image(arrays[arrays.choose(key, "image")])
     if name.endswith((".nii", ".nii.gz", ".hdr", ".img")):
         return read_nifti(file)
+    if name.endswith((".mgz", ".mgh")):
+        return read_mgh(file)
     if name.endswith(".hv"):
         return read_interfile_image(file)
     if name.endswith(".png"):
@@ -129,7 +146,7 @@ def _read_as_stored(file: Path, key: str | None) -> Image:
         return read_dicom(file)
     raise InputError(
         "this kind of file is not supported for an image. "
-        "Use NIfTI, DICOM, an Interfile .hv header, PNG, .npy, .mat or .csv."
+        "Use NIfTI, DICOM, an Interfile .hv header, .mgz, PNG, .npy, .mat or .csv."
     )
 
 
