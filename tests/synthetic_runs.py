@@ -6,6 +6,7 @@ from scipy import ndimage
 from torchpet.analysis.draws import ArrayDraws
 from torchpet.analysis.maps import summarize
 from torchpet.grid import Grid
+from torchpet.grid.labels import Labels
 from torchpet.io.runs import write_run
 from torchpet.scan import Scan
 
@@ -76,3 +77,13 @@ def store(folder, draws, *, scan=None, facts=None, **others):
         facts=FACTS | (facts or {}),
         **arguments | others,
     )
+
+
+def store_labelled(folder, values, means, *, shape=(8, 8), names=None, outside=None, **others):
+    """Write a run that knew the labels ``values``, with these draws of their means."""
+    labels = Labels(np.asarray(values, np.int32), names or {}, outside or {})
+    cell = np.prod(Grid(shape, 2.0, 3.0).spacing) * np.prod(shape) / labels.values.size
+    sizes = np.array([np.sum(labels.values == label) for label in labels.present]) * cell
+    unknowns = {"region_mean": means, "region_total": (means * sizes).astype(np.float32)}
+    draws = others.pop("draws") if "draws" in others else normal_draws((*means.shape[:2], *shape))
+    return store(folder, draws, labels=labels, unknowns=unknowns, **others)

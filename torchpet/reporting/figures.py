@@ -60,6 +60,8 @@ class Picture:
     colours: Sequence[str]
     png: str
     hatched: str | None
+    outlines: str = ""  # an SVG path
+    cells: tuple[int, ...] = ()  # the rows and columns that are its units
 
 
 @dataclass(frozen=True)

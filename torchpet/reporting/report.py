@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,11 +18,14 @@ from torchpet.io.files import writing
 from torchpet.io.runs.result import Result
 from torchpet.reporting.colours import ACTIVITY, ALARM, SIGNED, SPREAD, ceiling
 from torchpet.reporting.figures import Axis, Picture, Plot, picture, plot
+from torchpet.reporting.intervals import interval_panels
+from torchpet.reporting.outlines import outline_path, planes_to_show
 from torchpet.reporting.settings import flatten
 from torchpet.reporting.verdict import convergence_verdict, fit_verdict
 
 _SIDE = 300  # of an image, in screen pixels
 _MOST_PLANES = 3
+_MOST_OUTLINED = 4
 _MOST_CHAINS = 6
 _SHOWN_ELSEWHERE = ("notes", "unknowns", "fingerprint")
 
@@ -47,6 +51,9 @@ def write_report(result: Result) -> Path:
         prior_only=int(result.maps["prior_only"].sum()),
         images=_images(result),
         profiles=_profiles(result),
+        outlined=_outlined(result),
+        panels=interval_panels(result),
+        outside=result.labels.outside if result.labels else {},
         residuals=_residuals(result),
         diagnostics=_diagnostics(result),
         traces=_traces(result),
@@ -114,6 +121,21 @@ def _images(result: Result) -> list[Picture]:
         for plane, words in _shown_planes(result).items()
         for title, image, colours, scale in kinds
     ]
+
+
+def _outlined(result: Result) -> list[Picture]:
+    """The mean with the labels' outlines, in the planes that show the most of them."""
+    if result.labels is None:
+        return []
+    mean, prior_only = _planes(result.mean), _planes(result.maps["prior_only"])
+    scale = (result.scan.activity_unit, 0.0, ceiling(mean[~prior_only]))
+    pictures = []
+    shown = planes_to_show(result.labels.values, result.mean.shape, _MOST_OUTLINED)
+    for plane, labels in shown.items():
+        title = "Outlines on the mean" + (f", plane {plane}" if result.mean.ndim == 3 else "")
+        plain = _map(result, title, mean[plane], ACTIVITY, scale, prior_only[plane])
+        pictures.append(replace(plain, outlines=outline_path(labels), cells=labels.shape))
+    return pictures
 
 
 def _profiles(result: Result) -> list[Plot]:

@@ -11,8 +11,12 @@ import numpy as np
 
 from torchpet.analysis.diagnostics import marginals
 from torchpet.analysis.maps import psnr
+from torchpet.grid.labels import Labels
+from torchpet.io.runs.result import Result
 from torchpet.reporting.colours import ACTIVITY, SPREAD, ceiling, png
 from torchpet.reporting.events import EventFile
+from torchpet.reporting.intervals import interval_panels, intervals_png
+from torchpet.reporting.outlines import outlined_png, planes_to_show
 from torchpet.reporting.settings import flatten
 from torchpet.sampling.observer import Convergence, Observer, Progress
 
@@ -26,7 +30,7 @@ _DIAGNOSTICS = ("ess_min", "ess_median", "rhat_max")
 class TensorBoard(Observer):
     """Writes event files into ``folder``, which is a run's ``tensorboard``, as one run.
 
-    With a ``truth``, the PSNR of the mean is logged too.
+    With a ``truth``, the PSNR of the mean is logged too; with ``labels``, their outlines on it.
     """
 
     def __init__(
@@ -34,8 +38,11 @@ class TensorBoard(Observer):
         folder: str | os.PathLike[str],
         settings: Mapping[str, Any],
         truth: np.ndarray | None = None,
+        labels: Labels | None = None,
     ) -> None:
         self._folder, self._settings, self._truth = Path(folder), settings, truth
+        self._labels = labels
+        self._outlined: dict[int, np.ndarray] = {}  # a plane, with its slice of the labels
         self._file: EventFile | None = None
         self._step = self._next_step = 0
         self._next_images = 0.0
@@ -76,13 +83,18 @@ class TensorBoard(Observer):
             self._events().scalars(round(place), {tag: value})
 
     def on_finish(self, summary: Mapping[str, Any], maps: Mapping[str, np.ndarray]) -> None:
-        step = self._step or summary["warmup"] + summary["draws"] * summary["thin"]
+        step = self._step = self._step or summary["warmup"] + summary["draws"] * summary["thin"]
         diagnostics = {name: summary[name] for name in ("converged", *_DIAGNOSTICS)}
         outcome = {name: summary.get(name) for name in ("p_b", "seconds")}
         self._events().scalars(step, _under("convergence", diagnostics) | _under("result", outcome))
         for name, figures in summary.get("unknowns", {}).items():
             self._events().scalars(step, _under(f"result/{name}", figures))
         self._show(step, maps)
+
+    def show_regions(self, result: Result) -> None:
+        """Plot each region's interval, once the run has finished."""
+        if panels := interval_panels(result):
+            self._events().image(self._step, "regions/intervals", *intervals_png(panels))
 
     def close(self) -> None:
         if self._file is not None:
@@ -101,6 +113,12 @@ class TensorBoard(Observer):
             plane = maps[name][len(maps[name]) // 2] if maps[name].ndim == 3 else maps[name]
             picture = png(plane, colours, 0, ceiling(plane))
             self._events().image(step, f"posterior/{name}", picture, plane.shape)
+        if self._labels is not None:
+            mean = maps["mean"]
+            self._outlined = self._outlined or planes_to_show(self._labels.values, mean.shape, 1)
+            for index, labels in self._outlined.items():
+                outlined = outlined_png(mean.reshape(-1, *mean.shape[-2:])[index], labels)
+                self._events().image(step, "regions/outlines", *outlined)
         if self._truth is not None and self._truth.shape == maps["mean"].shape:
             self._events().scalars(step, {"result/psnr": psnr(maps["mean"], self._truth)})
 

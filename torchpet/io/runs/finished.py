@@ -16,8 +16,18 @@ from numpy.typing import ArrayLike
 from torchpet.analysis.draws import Draws
 from torchpet.analysis.maps import MAPS, converged, describe, extremes, psnr
 from torchpet.errors import InputError
+from torchpet.grid import Grid
+from torchpet.grid.labels import Labels
 from torchpet.io.csv_output import write_table
 from torchpet.io.images.nifti import read_nifti, write_nifti
+from torchpet.io.runs.label_files import (
+    IMAGE,
+    RECORD,
+    TABLE,
+    read_label_image,
+    read_label_record,
+    write_labels,
+)
 from torchpet.io.runs.posterior_file import StoredDraws, read_trace, read_unknowns, write_posterior
 from torchpet.io.runs.result import Result
 from torchpet.io.scans import read_scan, write_scan
@@ -41,6 +51,7 @@ def write_run(
     prior_only: np.ndarray,
     curves: Mapping[str, tuple[ArrayLike, ArrayLike]],
     unknowns: Mapping[str, np.ndarray] | None = None,
+    labels: Labels | None = None,
 ) -> Result:
     """Store a finished run in an existing folder, in place of any earlier result there.
 
@@ -50,6 +61,10 @@ def write_run(
     folder = Path(folder).resolve()
     unknowns = dict(unknowns or {})
     summary = _summary(draws, unknowns, maps, scan, facts)
+    stale = ["summary.json", "report.html"]
+    if labels is not None:
+        summary["labels"] = len(labels.present)
+        stale.append(TABLE)
     images = {name: np.asarray(maps[name], np.float32) for name in MAPS}
     images["prior_only"] = np.asarray(prior_only, bool)
     expected = np.asarray(expected, np.float32)
@@ -65,14 +80,16 @@ def write_run(
         for name, image in images.items():
             write_nifti(aside / "maps" / f"{name}.nii.gz", image, scan.grid)
         np.save(aside / "expected_counts.npy", expected)
+        if labels is not None:
+            write_labels(aside, labels, scan.grid)
         if curves:
             _write_curves(aside / "curves.csv", curves)
         files = [path.relative_to(aside) for path in aside.rglob("*") if path.is_file()]
         _write_json(aside / "summary.json", summary)
 
         (folder / "maps").mkdir(exist_ok=True)
-        for stale in ("summary.json", "report.html"):
-            (folder / stale).unlink(missing_ok=True)
+        for name in stale:
+            (folder / name).unlink(missing_ok=True)
         for file in (*files, Path("summary.json")):
             (aside / file).replace(folder / file)
     finally:
@@ -88,6 +105,7 @@ def write_run(
         _expected=expected,
         _stored=StoredDraws(folder / "posterior.nc"),
         unknowns=unknowns,
+        labels=labels,
     )
 
 
@@ -125,9 +143,21 @@ def load(folder: str | os.PathLike[str]) -> Result:
         expected = np.load(path, allow_pickle=False).reshape(scan.counts.shape)
     with _reading(folder / "curves.csv") as path:
         curves = _read_curves(path)
-    return Result(
-        folder.resolve(), summary, settings, scan, maps, trace, curves, expected, stored, unknowns
-    )
+    labels = read_labels(folder, scan.grid) if summary.get("labels") else None
+    if labels is not None:
+        with _reading(folder / IMAGE):
+            if len(labels.present) != summary["labels"]:
+                raise ValueError("its labels are not this run's")
+    arrays = (maps, trace, curves, expected, stored, unknowns)
+    return Result(folder.resolve(), summary, settings, scan, *arrays, labels)
+
+
+def read_labels(folder: Path, grid: Grid) -> Labels:
+    """The labels that a run has stored, from its beginning."""
+    with _reading(folder / IMAGE) as path:
+        values = read_label_image(path, grid)
+    with _reading(folder / RECORD) as path:
+        return Labels(values, *read_label_record(path))
 
 
 def opened(run: Result | str | os.PathLike[str]) -> Result:

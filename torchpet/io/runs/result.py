@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from torchpet.analysis.draws import Draws
+from torchpet.grid.labels import Labels
 from torchpet.io.runs.temporary import owner
 from torchpet.scan import Scan
 
@@ -21,6 +22,8 @@ class Result:
     ``prior_only``, which is true where no line crosses a pixel. ``trace`` has the sampler's
     ``energy`` and ``acceptance`` as ``(chain, draw)``, and ``curves`` has ``(x, y)`` by name.
     ``unknowns`` has the draws of the values beside the image, each ``(chain, draw, ...)``.
+    ``labels`` is None unless the run knew some: then it has their ``values`` on a fine grid,
+    their ``names``, and those that are ``present``, in the order of ``unknowns["region_mean"]``.
     """
 
     folder: Path
@@ -33,6 +36,7 @@ class Result:
     _expected: np.ndarray  # the posterior mean of the expected counts, NaN in dead bins
     _stored: Draws  # reads the draws a piece at a time
     unknowns: dict[str, np.ndarray] = field(default_factory=dict)
+    labels: Labels | None = None
 
     def __post_init__(self) -> None:
         self._owner = owner(self.folder)  # a temporary folder lives as long as this
