@@ -5,6 +5,7 @@ defaults:
   - reparametrization: softplus
   - prior: matern
   - likelihood: poisson
+  - anatomy: default
   - sampler: hmc
   - engine: default
   - _self_

@@ -32,7 +32,7 @@ def test_a_group_has_the_arguments_and_defaults_of_its_target(file):
         for key, p in arguments.items()
         if key != "self" and p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)
     }
-    assert name or file.parent.name == "engine" or file.stem in _RUN_EXAMPLES
+    assert name or file.parent.name in ("engine", "anatomy") or file.stem in _RUN_EXAMPLES
 
 
 def test_the_papers_setting():
@@ -60,7 +60,7 @@ def test_the_papers_setting_mixes_with_other_choices():
 def test_paths_are_taken_as_typed(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / name).touch()
-    for key in ("data.path", "hydra.run.dir"):
+    for key in ("data.path", "anatomy.labels", "anatomy.image", "anatomy.names", "hydra.run.dir"):
         (override,) = OverridesParser.create().parse_overrides(for_hydra([f"{key}={name}"]))
         assert override.value() == name
 

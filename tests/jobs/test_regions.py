@@ -7,6 +7,8 @@ from torchpet.errors import InputError, InputWarning
 from torchpet.io.images import write_nifti
 from torchpet.jobs.regions import regions
 
+pytestmark = pytest.mark.filterwarnings("ignore:The run did not know these labels")
+
 LABELS = np.zeros((2, 4, 6), int)
 LABELS[0, :, :4], LABELS[1, :2, :2], LABELS[1, 2:] = 1, 7, 300
 

@@ -1,12 +1,17 @@
 """The commands, each a thin caller of the Python function of its name."""
 
 import os
+import sys
 from argparse import Namespace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import torchpet
 from torchpet.app.messages import resumable
 from torchpet.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _LENGTHS = ("engine.draws", "engine.target_ess", "engine.max_seconds")
 
@@ -53,10 +58,40 @@ def check(options: Namespace) -> None:
 
 def regions(options: Namespace) -> None:
     table = torchpet.regions(
-        options.run, options.labels, reference=options.reference, out=options.out
+        options.run,
+        options.labels,
+        reference=options.reference,
+        names=options.names,
+        out=options.out,
     )
-    print(table.drop(columns="warning").to_string(index=False, float_format="%.4g"))
-    print("The intervals leave out partial volume, which biases a region outlined along an edge.")
+    _show_regions(table)
+    if table.attrs["partial_volume"]:
+        print(
+            "The intervals leave out partial volume, which biases a region outlined along an edge."
+        )
+
+
+def compare(options: Namespace) -> None:
+    given = {key: getattr(options, key) for key in ("threshold", "reference", "names", "out")}
+    table = torchpet.compare(options.a, options.b, **given)
+    _show_regions(table.drop(columns="threshold"))
+    print(
+        f"B against A. p_increase and p_decrease are for a change of more than "
+        f"{100 * options.threshold:g}%.\n{table.attrs['leaves_out']}"
+    )
+
+
+def _show_regions(table: "pd.DataFrame") -> None:
+    """Names go beside their labels, and each warning goes once below the table."""
+    first = [column for column in ("label", "name") if column in table]
+    shown = table[[*first, *table.columns.drop([*first, "warning"])]]
+    text, code = shown.to_string(index=False, float_format="%.4g", na_rep="-"), sys.stdout.encoding
+    print(text.encode(code, "replace").decode(code) if code else text)  # a name may not fit it
+    for words, labels in table[table["warning"] != ""].groupby("warning", sort=False)["label"]:
+        which = (
+            "All labels" if len(labels) == len(table) else f"Label {', '.join(map(str, labels))}"
+        )
+        print(f"{which}: {words}")
 
 
 def resume(options: Namespace) -> None:

@@ -14,6 +14,7 @@ from torchpet.app.scans import scan_of
 from torchpet.errors import InputError
 from torchpet.io.runs import load
 from torchpet.io.runs.result import Result
+from torchpet.jobs.anatomy import anatomy_part
 from torchpet.jobs.execution import PARTS, Sitting
 from torchpet.jobs.folder import RunFolder
 from torchpet.jobs.reconstruct import reconstruct, settings_of
@@ -38,8 +39,10 @@ class HydraJob:
         self._config = Config.of(config, hydra)
         values, text = self._config.values, OmegaConf.to_yaml(config)
         for key in values:
-            if key not in _KEYS and f"${{{key}" not in text:  # other keys may refer to it
-                raise unknown_setting(key, _KEYS)
+            if (
+                key not in (*_KEYS, "anatomy") and f"${{{key}" not in text
+            ):  # other keys may refer to it
+                raise unknown_setting(key, (*_KEYS, "anatomy"))
         for key in _KEYS:
             if key not in values:
                 raise InputError(f"The config has no {key}. Build on the built-in `config`.")
@@ -49,6 +52,8 @@ class HydraJob:
             sys.path.append(hydra.runtime.cwd)
         self._parts = {group: build(self._config, group) for group in PARTS}
         self._parts["prior"] = as_prior(self._parts["prior"])
+        if values.get("anatomy") is not None:  # a user's own main config may have no such group
+            self._parts |= anatomy_part(build(self._config, "anatomy"))
         self._options = {key: values[key] for key in _PASSED_ON}
         settings_of(self._parts, **self._options)
 

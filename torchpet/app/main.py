@@ -16,6 +16,7 @@ from torchpet.errors import InputError
 _RUN_EXAMPLES = """examples:
   torchpet run                          simulate a brain, and reconstruct it
   torchpet run data.path=scan.npz       reconstruct your own scan
+  torchpet run data.path=scan.npz operator.fwhm=4.5 anatomy.labels=labels.nii.gz
   torchpet run prior.tv_weight=auto engine.target_ess=1000 hydra.run.dir=runs/tv
   torchpet run -m seed=1,2 hydra/launcher=joblib
   torchpet run --cfg job                show every setting
@@ -26,7 +27,23 @@ groups, the default first:
   prior              matern, tv_gaussian
   likelihood         poisson
   sampler            hmc, pcn, pcnl, pd_pcn
-  experiment         none, or paper"""
+  experiment         none, or paper
+
+anatomy, all optional:
+  anatomy.labels     a label image that the posterior is to know; the run writes regions.csv
+  anatomy.error      the rms error of its outlines, in the scan's unit; 0 if they are exact
+  anatomy.names      a FreeSurfer look-up table or a BIDS dseg.tsv
+  anatomy.image      an MR or CT image to guide the prior"""
+
+_REGIONS_EXAMPLES = """examples:
+  torchpet regions RUN --reference 8 47      a run that had anatomy.labels
+  torchpet regions RUN labels.nii.gz         any run, but with partial volume"""
+
+_COMPARE_EXAMPLES = """Both runs need anatomy.labels, with the same numbers, and the same units.
+The intervals leave out calibration drift, decay, dose, repositioning and test-retest variation.
+
+example:
+  torchpet compare before after --threshold 0.3 --out change.csv"""
 
 _SIMULATE_EXAMPLES = """examples:
   torchpet simulate out=scan.npz simulation.phantom=body simulation.counts=1e6
@@ -63,7 +80,10 @@ def _parser() -> argparse.ArgumentParser:
         )
 
     check = command("check", "Test any reconstruction for artifacts, against a run's posterior.")
-    regions = command("regions", "Give the uptake in labelled regions, with its uncertainty.")
+    regions = command(
+        "regions", "Give the uptake in labelled regions, with its uncertainty.", _REGIONS_EXAMPLES
+    )
+    compare = command("compare", "Give each region's change from run A to B.", _COMPARE_EXAMPLES)
     resume = command("resume", "Go on with a stopped run, or lengthen a finished one.")
     for question in (check, regions, resume):
         question.add_argument("run", metavar="RUN", help="a run's folder")
@@ -74,11 +94,27 @@ def _parser() -> argparse.ArgumentParser:
     check.add_argument("--margin", type=float, help="the share of typical activity to overlook")
     check.add_argument("--rescale", action="store_true", help="bring IMAGE to the run's units")
 
-    regions.add_argument("labels", metavar="LABELS", help="an image of whole numbers; 0 is none")
-    regions.add_argument("--out", metavar="FILE.csv", help="where the table goes")
+    regions.add_argument(
+        "labels",
+        nargs="?",
+        metavar="LABELS",
+        help="an image of whole numbers; by default, the run's",
+    )
     regions.add_argument(
         "--reference", type=int, nargs="+", metavar="LABEL", help="add ratios to this region"
     )
+
+    compare.add_argument("a", metavar="A", help="the folder of the first run")
+    compare.add_argument("b", metavar="B", help="that of the second")
+    compare.add_argument(
+        "--threshold", type=float, default=0.0, help="the relative change that matters: 0.3 is 30%%"
+    )
+    compare.add_argument(
+        "--reference", type=int, nargs="+", metavar="LABEL", help="compare ratios to this region"
+    )
+    for table in (regions, compare):
+        table.add_argument("--names", metavar="FILE", help="a FreeSurfer LUT or a BIDS dseg.tsv")
+        table.add_argument("--out", metavar="FILE.csv", help="where the table goes")
 
     resume.add_argument(
         "overrides",
@@ -99,6 +135,8 @@ def execute(arguments: Sequence[str]) -> int:
     with outcome() as result, plain_warnings():
         parser = _parser()
         options, rest = parser.parse_known_args(arguments)
+        if options.command == "regions" and options.labels is None and rest and rest[0][:1] != "-":
+            options.labels = rest.pop(0)  # argparse misses an optional positional after a flag
         if rest and ("overrides" not in options or any(word[:1] == "-" for word in rest)):
             raise InputError(f"Cannot use {' '.join(rest)}. See `torchpet {options.command} -h`.")
         if rest:  # overrides that came after a flag

@@ -10,7 +10,10 @@ from hydra.errors import HydraException
 from torchpet.errors import InputError
 
 _DESTINATIONS = ("out", "hydra.run.dir", "hydra.sweep.dir")
-_SOURCES = ("data.path", "operator.path", "simulation.image", "model_from")
+_SOURCES = (
+    *("data.path", "operator.path", "simulation.image", "model_from"),
+    *("anatomy.labels", "anatomy.image", "anatomy.names"),
+)
 
 
 def key_of(override: str) -> str:

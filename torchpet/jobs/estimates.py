@@ -9,9 +9,11 @@ import torch
 
 from torchpet.errors import InputWarning, integer, number
 from torchpet.io.scans import opened_scan
+from torchpet.jobs.anatomy import anatomy_part
 from torchpet.jobs.identity import COMPONENTS
 from torchpet.jobs.side_images import with_images
 from torchpet.kernels.separable import FWHM_PER_SIGMA, blur
+from torchpet.model.anatomy import Anatomy
 from torchpet.model.assembly import assemble
 from torchpet.model.component import cast
 from torchpet.model.data_term import DataTerm
@@ -59,6 +61,7 @@ def map_estimate(
     reparametrization: Reparametrization | None = None,
     prior: Prior | Term | None = None,
     likelihood: Likelihood | None = None,
+    anatomy: Anatomy | None = None,
     tolerance: float = 1e-3,
     iterations: int = 300,
 ) -> np.ndarray:
@@ -67,7 +70,7 @@ def map_estimate(
     The components are those of ``reconstruct``, and settings left at ``auto`` are learnt first,
     to the same values. Unknowns beside the image are held at their posterior mean.
     """
-    posterior = _learnt(opened_scan(scan), operator, reparametrization, prior, likelihood)
+    posterior = _learnt(opened_scan(scan), anatomy, operator, reparametrization, prior, likelihood)
     return _minimum(posterior, True, tolerance, iterations)
 
 
@@ -78,6 +81,7 @@ def admm(
     operator: Operator | None = None,
     reparametrization: Reparametrization | None = None,
     likelihood: Likelihood | None = None,
+    anatomy: Anatomy | None = None,
     tolerance: float = 1e-3,
     iterations: int = 300,
 ) -> np.ndarray:
@@ -85,7 +89,7 @@ def admm(
 
     It is ``map_estimate`` without the pull of the prior's Gaussian part.
     """
-    posterior = _learnt(opened_scan(scan), operator, reparametrization, prior, likelihood)
+    posterior = _learnt(opened_scan(scan), anatomy, operator, reparametrization, prior, likelihood)
     return _minimum(posterior, False, tolerance, iterations)
 
 
@@ -103,9 +107,9 @@ def _minimum(posterior: Posterior, gaussian: bool, tolerance: float, iterations:
 
 
 @torch.no_grad()
-def _learnt(scan: Scan, *components: Any) -> Posterior:
+def _learnt(scan: Scan, anatomy: Anatomy | None, *components: Any) -> Posterior:
     """With its hyperparameters chosen, and its centre near the posterior mean."""
-    parts = dict(zip(COMPONENTS, components, strict=True))
+    parts = dict(zip(COMPONENTS, components, strict=True)) | anatomy_part(anatomy)
     posterior = assemble(scan, **with_images(parts, scan.grid)[0])
     stages = learning_stages(posterior) or [Settling(posterior, 0)] * bool(posterior.unknowns)
     if stages:

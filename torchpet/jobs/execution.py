@@ -10,12 +10,22 @@ import numpy as np
 import torch
 
 from torchpet.errors import InputError, InputWarning
+from torchpet.grid.labels import Labels
 from torchpet.io.runs import Result, write_run
-from torchpet.io.runs.migration import essential
 from torchpet.jobs import machine
+from torchpet.jobs.anatomy import labels_of, warn_of_labels_outside
 from torchpet.jobs.folder import RunFolder
-from torchpet.jobs.identity import COMPONENTS, change_since, digest, posterior_id, scan_digest
+from torchpet.jobs.identity import (
+    COMPONENTS,
+    MODEL,
+    change_since,
+    digest,
+    model_settings,
+    posterior_id,
+    scan_digest,
+)
 from torchpet.jobs.outcome import outcome
+from torchpet.jobs.region_table import write_regions
 from torchpet.jobs.side_images import with_images
 from torchpet.model.assembly import assemble
 from torchpet.model.fingerprint import Fingerprint, fingerprint
@@ -35,7 +45,7 @@ _BEGUN_AGAIN = "An earlier release stopped this run in its warm-up, which was be
 class Sitting:
     """The constructor checks the input and sets the model up; only ``finish`` writes.
 
-    ``images`` are side images that a run has stored. The others are read.
+    ``images`` and ``labels`` are what a run has stored. The others are read.
     """
 
     def __init__(
@@ -44,22 +54,26 @@ class Sitting:
         parts: Mapping[str, Any],
         settings: dict[str, Any],
         images: Mapping[str, np.ndarray] | None = None,
+        labels: Labels | None = None,
     ) -> None:
         self._scan, self._parts, self._settings = scan, parts, settings
         self._device = machine.device_named(settings["device"])
         machine.check_memory(scan, parts["engine"].chains)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", InputWarning)
-            components = {name: parts[name] for name in COMPONENTS}
-            components, self.images = with_images(components, scan.grid, images)
+            self.labels = labels or labels_of(parts.get("anatomy"), scan.grid)
+            warn_of_labels_outside(self.labels)
+            components = {name: parts[name] for name in MODEL if name in parts}
+            components, self.images = with_images(components, scan.grid, images, self.labels)
             self._posterior = assemble(scan, **components, device=self._device)
         self._notes = [str(w.message) for w in caught if w.category is InputWarning]
         for w in caught:
             warnings.warn_explicit(w.message, w.category, w.filename, w.lineno)
         if np.any(scan.counts % 1):
             self._notes.append("The counts are not whole, but the intervals assume Poisson noise.")
-        model = essential(settings)
-        self._problem = digest(scan_digest(scan), *(model[k] for k in COMPONENTS if k in model))
+        anatomy = [image for name, image in self.images.items() if name.startswith("anatomy.")]
+        anatomy += [self.labels.values] if self.labels else []
+        self._problem = digest(scan_digest(scan), *model_settings(settings).values(), *anatomy)
         self._lessons: dict[str, Any] = {}  # of the run that the model was taken from
         self._id: str | None = None
         self._frozen_print: Fingerprint | None = None
@@ -93,8 +107,12 @@ class Sitting:
         """Refuse a folder whose run, with equal settings, has sampled another posterior."""
         if folder.state_file.exists():
             stored = folder.read_checkpoint(self._device)
-            self._posterior.take_frozen(stored["frozen"])
-            if change := change_since(stored, self._posterior):
+            if "anatomy" in self._parts and stored["problem"] != self._problem:
+                change: str | None = "the anatomy"
+            else:
+                self._posterior.take_frozen(stored["frozen"])
+                change = change_since(stored, self._posterior)
+            if change:
                 raise InputError(
                     f"{folder.path} holds a run with these settings, but {change} now computes "
                     "something else: its code or a file has changed. Give another folder."
@@ -124,12 +142,16 @@ class Sitting:
                 run.room = max(largest_capacity(run.store.slot_bytes), 2 * len(run.store.slots))
             self._save(folder, run)
             folder.write_settings(self._settings)
-            board = TensorBoard(folder.path / "tensorboard", self._settings, self._scan.truth)
+            board = TensorBoard(
+                folder.path / "tensorboard", self._settings, self._scan.truth, self.labels
+            )
             observer = stack.enter_context(closing(Observers([board, *observers])))
             maps = run.finish(observer, lambda: self._save(folder, run), began)
             result = self._write(folder, run, maps)
+            write_regions(result)
             write_report(result)
             observer.on_finish(result.summary, result.maps)
+            board.show_regions(result)
         folder.draws_file.unlink()
         return result
 
@@ -193,6 +215,7 @@ class Sitting:
                 "kept. Set `engine.thin=1` to keep them all."
             )
         facts |= self._identity(run) | {"notes": notes}
+        arrays["labels"] = self.labels
         return write_run(
             folder.path, maps=maps, scan=self._scan, settings=self._settings, facts=facts, **arrays
         )

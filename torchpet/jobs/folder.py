@@ -11,9 +11,11 @@ import numpy as np
 import torch
 
 from torchpet.errors import InputError
+from torchpet.grid.labels import Labels
 from torchpet.io.files import writing
 from torchpet.io.runs import FORMAT_VERSION, read_record
 from torchpet.io.runs.checkpoint import read_state, write_state
+from torchpet.io.runs.label_files import IMAGE, RECORD, TABLE, write_labels
 from torchpet.io.runs.migration import essential, from_format_1, is_format_1
 from torchpet.io.runs.posterior_file import StoredDraws, read_trace, read_unknowns
 from torchpet.io.scans import read_scan, write_scan
@@ -37,9 +39,11 @@ class RunFolder:
         """Whether a result is stored, and no later sitting has been cut off."""
         return (self.path / "summary.json").exists() and not self.draws_file.exists()
 
-    def require_unused(self) -> None:
-        taken = [name for name in _OURS if (self.path / name).exists()]
-        stillborn = taken == ["scan.npz"] and self._recipe_file.exists()  # killed within `create`
+    def require_unused(self, labelled: bool = False) -> None:
+        ours = (*_OURS, IMAGE, RECORD, TABLE) if labelled else _OURS
+        taken = [name for name in ours if (self.path / name).exists()]
+        begun = set(taken) <= {"scan.npz", IMAGE, RECORD}
+        stillborn = begun and self._recipe_file.exists()  # killed within `create`
         if taken and not stillborn:
             raise InputError(
                 f"{self.path} already holds {taken[0]}, and a run overwrites nothing. "
@@ -81,16 +85,23 @@ class RunFolder:
             raise
 
     def create(
-        self, scan: Scan, recipe: Recipe, settings: dict[str, Any], images: Mapping[str, np.ndarray]
+        self,
+        scan: Scan,
+        recipe: Recipe,
+        settings: dict[str, Any],
+        images: Mapping[str, np.ndarray],
+        labels: Labels | None = None,
     ) -> None:
         """Store all that a resumed run needs. ``settings.json`` comes last, and marks a run."""
-        self.require_unused()
+        self.require_unused(labelled=labels is not None)
         stored = {name: torch.from_numpy(image) for name, image in images.items()}
         write_state(
             self._recipe_file,
             {"arrays": recipe.arrays, "folders": recipe.folders, "images": stored},
         )
         write_scan(scan, self.path / "scan.npz")
+        if labels is not None:
+            write_labels(self.path, labels, scan.grid)
         self.write_settings(settings)
 
     def write_settings(self, settings: dict[str, Any]) -> None:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from torchpet.io.runs.migration import essential
 from torchpet.kernels.layout import chains_innermost
 from torchpet.model.fingerprint import Fingerprint, fingerprint, first_difference
 from torchpet.model.posterior import Posterior
@@ -18,6 +19,8 @@ from torchpet.sampling.sampler import Sampler
 from torchpet.scan import Scan
 
 COMPONENTS = ("operator", "reparametrization", "prior", "likelihood")
+MODEL = (*COMPONENTS, "anatomy")  # the last is there only if it is used
+_SOURCES = ("labels", "image", "names")
 _ENERGY_ROUNDING = (0.05, 1e-5)  # absolute and relative
 
 
@@ -36,6 +39,14 @@ def scan_digest(scan: Scan) -> str:
     """A hash of all in a scan that the posterior depends on."""
     measured = (scan.counts, *scan.geometry.arrays().values(), scan.grid.shape)
     return digest(*measured, scan.factors, scan.background, scan.mask, scan.grid.spacing)
+
+
+def model_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """The settings that define the model. The anatomy's files count by content, not by name."""
+    model = essential({group: settings[group] for group in MODEL if group in settings})
+    if "anatomy" in model:
+        model["anatomy"] = {k: v for k, v in model["anatomy"].items() if k not in _SOURCES}
+    return model
 
 
 def posterior_id(problem: str, posterior: Posterior, taken: Fingerprint) -> str:

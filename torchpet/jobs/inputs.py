@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,9 @@ from numpy.typing import ArrayLike
 
 from torchpet.errors import InputError, InputWarning
 from torchpet.grid import Grid
+from torchpet.grid.labels import Labels
 from torchpet.io.images import read_on_grid
+from torchpet.io.label_names import read_names
 from torchpet.io.runs.result import Result
 from torchpet.reporting.verdict import UNCONVERGED
 
@@ -34,6 +37,23 @@ def on_grid(
     return values.astype(np.int64 if labels else np.float64)
 
 
+def names_for(labels: Labels, source: str | os.PathLike[str] | Mapping[int, str]) -> dict[int, str]:
+    """The names that a look-up table has for these labels."""
+    table = read_names(source)
+    names = {label: table[label] for label in labels.listed.tolist() if label in table}
+    if not names:
+        given = "The mapping of names" if isinstance(source, Mapping) else source
+        raise InputError(
+            f"{given} names none of the labels, of which the first is {labels.listed[0]}. "
+            "Give the table that belongs to them."
+        )
+    return names
+
+
+def listing(labels: Sequence[int]) -> str:
+    return ", ".join(map(str, labels[:20])) + (", ..." if len(labels) > 20 else "")
+
+
 def destination(out: str | os.PathLike[str], *, folder: bool) -> Path:
     """A path that can be written as a folder, or as a file. Nothing is made yet."""
     path = Path(out).expanduser().absolute()
@@ -46,9 +66,12 @@ def destination(out: str | os.PathLike[str], *, folder: bool) -> Path:
     return path
 
 
-def warn_if_unconverged(result: Result) -> str:
-    """Warn the caller, and return the words for the outputs. A converged run gives none."""
-    if result.converged:
-        return ""
-    warnings.warn(f"{UNCONVERGED} Lengthen it with `torchpet resume`.", InputWarning, stacklevel=3)
-    return UNCONVERGED
+def warn_if_unconverged(result: Result, also: str = "") -> str:
+    """Warn the caller, and return the words for the outputs. A converged run gives none.
+
+    ``also`` is said in any case, in the same warning.
+    """
+    words = "" if result.converged else f"{UNCONVERGED} Lengthen it with `torchpet resume`."
+    if words or also:
+        warnings.warn(f"{words} {also}".strip(), InputWarning, stacklevel=3)
+    return "" if result.converged else UNCONVERGED

@@ -11,9 +11,9 @@ from torchpet.analysis.draws import PooledDraws
 from torchpet.analysis.maps import summarize
 from torchpet.errors import InputError
 from torchpet.io.runs import Result, opened, write_run
-from torchpet.io.runs.migration import essential
-from torchpet.jobs.identity import COMPONENTS
+from torchpet.jobs.identity import model_settings
 from torchpet.jobs.inputs import destination
+from torchpet.jobs.region_table import write_regions
 from torchpet.model.fingerprint import first_difference
 from torchpet.reporting.report import write_report
 from torchpet.reporting.settings import flatten
@@ -61,7 +61,9 @@ def merge(runs: Sequence[Result | str | os.PathLike[str]], out: str | os.PathLik
         expected=np.average([result._expected for result in results], 0, weights),
         prior_only=first.maps["prior_only"],
         curves=first.curves,
+        labels=first.labels,
     )
+    write_regions(merged)
     write_report(merged)
     return merged
 
@@ -84,7 +86,10 @@ def _difference(a: Result, b: Result) -> str:
     ours, theirs = a.scan.measured(), b.scan.measured()
     if names := [k for k in ours | theirs if not np.array_equal(ours.get(k), theirs.get(k))]:  # type: ignore[arg-type]
         return f"their data differ ({', '.join(names)}).\nOnly runs of one scan can be merged."
-    models = (essential({key: r.settings.get(key) for key in COMPONENTS}) for r in (a, b))
+    labels = [np.zeros(0) if r.labels is None else r.labels.values for r in (a, b)]
+    if not np.array_equal(labels[0], labels[1]):
+        return "their labels differ.\nGive both runs the same anatomy.labels."
+    models = (model_settings(r.settings) for r in (a, b))
     if change := _first_change(*map(flatten, models)):
         return f"their settings differ ({change}).\n{_SHARE_A_MODEL}"
     if change := _first_change(*(r.summary.get("hyperparameters", {}) for r in (a, b))):

@@ -12,9 +12,11 @@ from torchpet.io.runs.result import Result
 from torchpet.io.runs.temporary import new_folder
 from torchpet.io.scans import opened_scan
 from torchpet.jobs import machine
+from torchpet.jobs.anatomy import anatomy_part
 from torchpet.jobs.execution import Sitting
 from torchpet.jobs.folder import RunFolder
 from torchpet.jobs.recipe import Recipe
+from torchpet.model.anatomy import Anatomy
 from torchpet.model.assembly import as_prior
 from torchpet.model.likelihoods import Likelihood, Poisson
 from torchpet.model.operators import Operator, Radon
@@ -45,6 +47,7 @@ def reconstruct(
     reparametrization: Reparametrization | None = None,
     prior: Prior | Term | None = None,
     likelihood: Likelihood | None = None,
+    anatomy: Anatomy | None = None,
     sampler: Sampler | None = None,
     engine: Engine | None = None,
     seed: int = 0,
@@ -58,9 +61,10 @@ def reconstruct(
 
     With no ``out``, the folder is temporary and lasts as long as the result. A component that is
     left out takes its default; those that are given are copied, not changed. A ``Term`` as the
-    ``prior`` is added to the default one. ``model_from``
-    names a run whose frozen hyperparameters are to be used. ``labels`` is plain data that is
-    stored beside the settings, such as where the scan came from.
+    ``prior`` is added to the default one. ``anatomy`` gives the posterior a label image, an MR
+    or CT image, or both; with labels, the run writes ``regions.csv``. ``model_from`` names a run
+    whose frozen hyperparameters are to be used. ``labels`` is no label image, but plain data that
+    is stored beside the settings, such as where the scan came from.
     """
     began = time.monotonic()
     parts: dict[str, Any] = {
@@ -68,6 +72,7 @@ def reconstruct(
         "reparametrization": reparametrization or Softplus(),
         "prior": as_prior(prior),
         "likelihood": likelihood or Poisson(),
+        **anatomy_part(anatomy),
         "sampler": sampler or HMC(),
         "engine": engine or Engine(),
     }
@@ -82,7 +87,7 @@ def reconstruct(
         if settings["model_from"]:
             sitting.take_model(RunFolder(settings["model_from"]))
         with folder.locked():
-            folder.create(scan, recipe, settings, sitting.images)
+            folder.create(scan, recipe, settings, sitting.images, sitting.labels)
             return sitting.finish(folder, observers, began)
 
 
@@ -99,6 +104,10 @@ def settings_of(
         if not isinstance(part := parts[name], kind):
             got = f"the class {part.__name__}" if isinstance(part, type) else type(part).__name__
             raise InputError(f"{name} must be an instance of torchpet.{kind.__name__}; got {got}.")
+    if not isinstance(labels, Mapping | None):
+        raise InputError(
+            "labels is a mapping of notes. For a label image, give Anatomy(labels=...)."
+        )
     threads = torch.get_num_threads() if threads is None else threads
     recipe = Recipe.of(parts)
     return recipe, {

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from torchpet.errors import InputError
+from torchpet.io.runs.finished import read_labels
 from torchpet.io.runs.result import Result
 from torchpet.io.scans import read_scan
 from torchpet.jobs import machine
@@ -46,11 +47,16 @@ def resume(
         scan = read_scan(folder.path / "scan.npz")
         with recipe.at_home():
             parts = {name: recipe.build(name) for name in PARTS}
+            labels = None
+            if "anatomy" in settings:
+                parts["anatomy"] = recipe.build("anatomy")
+                if parts["anatomy"].label_image is not None:
+                    labels = read_labels(folder.path, scan.grid)
             lengths = {"draws": draws, "target_ess": target_ess, "max_seconds": max_seconds}
             parts["engine"] = engine = _lengthened(parts["engine"], lengths, state)
             settings["engine"].pop("_set_later_", None)
             settings["engine"].update(engine.settings)
-            sitting = Sitting(scan, parts, settings, folder.read_images())
+            sitting = Sitting(scan, parts, settings, folder.read_images(), labels)
             if state is None and settings.get("model_from"):
                 sitting.take_model(RunFolder(settings["model_from"]))
         machine.check_disk(scan, engine, folder.path)
