@@ -18,6 +18,7 @@ from torchpet.kernels.lanes import WIDTH, item, load, store
 from torchpet.kernels.layout import compiled, empty, pack, unpack
 
 _NEGLIGIBLE = 1e-7  # a tap below float32's rounding
+_NEWTON_STEPS = 6
 _WIDEST = 64.0  # pixels of sd; only a diverging chain asks for more
 
 
@@ -31,11 +32,27 @@ def heat_taps(variances: np.ndarray) -> np.ndarray:
     return taps / (2 * taps.sum(0) - taps[0])
 
 
+def gaussian_taps(variances: np.ndarray) -> np.ndarray:
+    """The same for samples of a Gaussian, whose width gives them these variances.
+
+    The heat kernel has heavier tails, and passes more fine detail than a scanner does.
+    """
+    variances = np.nan_to_num(variances).clip(1e-9, _WIDEST**2)
+    squares = np.arange(math.ceil(6 * variances.max() ** 0.5) + 2)[:, None] ** 2.0
+    rate = np.where(variances < 0.25, np.log(2 / variances), 1 / (2 * variances))
+    for _ in range(_NEWTON_STEPS):
+        taps = np.exp(-rate * squares)
+        taps /= 2 * taps.sum(0) - 1
+        second, fourth = (2 * (taps * squares**power).sum(0) for power in (1, 2))
+        rate += np.log(second / variances) * second / (fourth - second**2)
+    return taps[(taps > _NEGLIGIBLE).any(1)]
+
+
 def heat(batch: Tensor, taps: Sequence[np.ndarray]) -> Tensor:
     """Blur each axis of ``(chain, ...)`` by its taps. One column of them serves all chains."""
     for axis, weights in enumerate(taps, start=1):
         size, reach = batch.shape[axis], len(weights) - 1
-        if size == 1 or not reach:
+        if not reach and (weights == 1).all():
             continue
         places = np.arange(-reach, size + reach) % (2 * size)
         places = np.minimum(places, 2 * size - 1 - places)

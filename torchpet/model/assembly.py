@@ -4,11 +4,12 @@ import copy
 import warnings
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchpet.errors import InputError, InputWarning
 from torchpet.grid import Grid
-from torchpet.kernels.separable import blur
+from torchpet.kernels.separable import FWHM_PER_SIGMA, blur
+from torchpet.model.anatomy import Anatomy
 from torchpet.model.component import cast
 from torchpet.model.data_term import DataTerm
 from torchpet.model.likelihoods import Likelihood
@@ -22,6 +23,7 @@ from torchpet.scan import Scan
 
 _MLEM_STEPS = 15  # enough for the object's outline and level, and too few for much noise
 _BLUR = 0.01  # of the grid's width, which tames the rest of that noise
+_TEXTURE = 0.15  # the first guess of the activity's relative sd within a structure
 _FLOOR = 1 / 250  # of the typical activity: where chains start in an empty background
 
 
@@ -34,17 +36,26 @@ def assemble(
     likelihood: Likelihood | None = None,
     device: str | torch.device = "cpu",
     dtype: torch.dtype = torch.float32,
+    anatomy: Anatomy | None = None,
 ) -> Posterior:
     """The posterior of a scan, made of copies of the components. None takes the default."""
     data = DataTerm(scan, operator, likelihood, device, dtype)
     reparametrization = copy.deepcopy(reparametrization) or Softplus()
     prior = copy.deepcopy(as_prior(prior))
+    anatomy = copy.deepcopy(anatomy) if anatomy is not None and anatomy.is_used else None
     image, typical = _first_image(data, scan.grid)
+    if anatomy is not None:
+        data.allow_for_pixels(scan)
+        _warn_of_the_resolution(anatomy, data.operator, scan.grid)
+        image = anatomy.setup(scan, data, image, typical)
     reparametrization.setup(scan.grid, typical)
     cast(reparametrization, device, dtype)
     start = reparametrization.inverse(image.clamp_min(typical * _FLOOR))
-    prior.setup(scan.grid, reparametrization.__call__, start[0])
-    posterior = cast(Posterior(data, reparametrization, prior, start), device, dtype)
+    activity = reparametrization if anatomy is None else nn.Sequential(reparametrization, anatomy)
+    prior.setup(scan.grid, activity.__call__, start[0])
+    posterior = cast(Posterior(data, reparametrization, prior, start, anatomy), device, dtype)
+    if anatomy is not None and anatomy.leaves_only_texture:
+        _expect_only_texture(posterior)
     _require_a_value_for_each_chain(posterior)
     for name in posterior.unknowns.by_name.keys() - posterior.learning_unknowns().by_name.keys():
         warnings.warn(
@@ -59,6 +70,36 @@ def assemble(
 def as_prior(prior: Prior | Term | None) -> Prior:
     """A term alone stands for the default prior with that term added."""
     return Matern(terms=[prior]) if isinstance(prior, Term) else prior or Matern()
+
+
+def _expect_only_texture(posterior: Posterior) -> None:
+    """The field has no edges to spare, and a first image says nothing of its variance."""
+    prior, shape, start = posterior.prior, posterior.reparametrization, posterior.start
+    shape.learnt = shape.learnt - {"smoothing"}
+    if (edges := posterior.terms.get("edges")) is not None and "edge_weight" in edges.learnt:
+        edges.learnt = set()
+    if "variance" in prior.learnt:
+        relative = shape(start) / shape.backward(start, torch.ones_like(start))
+        prior.update(variance=float(_TEXTURE * relative.mean()) ** 2)
+
+
+def _warn_of_the_resolution(anatomy: Anatomy, operator: Operator, grid: Grid) -> None:
+    if anatomy.label_image is None or operator.settings.keys() != {"fwhm", "fwhm_sd"}:
+        return  # a system matrix, or an operator of the user's own, may hold the resolution
+    fwhm, least = vars(operator)["fwhm"], FWHM_PER_SIGMA / 2 * grid.pixel_size
+    if not fwhm:
+        message = (
+            "anatomy.labels is set, but operator.fwhm is not. The resolution decides how much of "
+            "a structure's activity has spilt out, so without it small hot regions come out low."
+        )
+    elif fwhm < least:
+        message = (
+            f"Pixels of {grid.pixel_size:.3g} blur by a FWHM of {least:.3g} themselves, more than "
+            "operator.fwhm. Hot regions may come out a few percent high: use finer pixels."
+        )
+    else:
+        return
+    warnings.warn(message, InputWarning, stacklevel=3)
 
 
 def _first_image(data: DataTerm, grid: Grid) -> tuple[Tensor, float]:

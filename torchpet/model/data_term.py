@@ -3,7 +3,7 @@
 import copy
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -103,9 +103,33 @@ class DataTerm(nn.Module):
         backs = (piece.back_project(part) for (piece, _), part in pairs)
         return self._blurred(sum(backs, start=next(backs)))
 
+    def allow_for_pixels(self, scan: Scan) -> None:
+        """Take the blur that the grid itself makes off the resolution, as outlines call for.
+
+        Averaging over a pixel has a variance of 1/12 pixels², and Joseph's interpolation 1/6.
+        """
+        if self._psf is not None:
+            axes = range(len(scan.grid.shape), 0, -1)
+            self._psf.allowance = [(axis <= scan.geometry.crossed_axes) / 4 for axis in axes]
+
     def sensitivity(self) -> Tensor:
         """Aᵀ factors, as a batch of one."""
         return self.back_project(own.factors[None] for _, own in self._pieces)
+
+    def information(self, image: Tensor) -> Callable[[Tensor], Tensor]:
+        """Multiplies by Poisson's Hessian at one image: Aᵀ (factors² y / θ²) A."""
+        weights = [
+            torch.where(mean > 0, own.counts * (own.factors / mean) ** 2, 0)
+            for own, mean in self.expected(image)
+        ]
+
+        def product(change: Tensor) -> Tensor:
+            blurred, pairs = self._blurred(change), zip(self._pieces, weights, strict=True)
+            return self.back_project(
+                weight * piece.project(blurred) for (piece, _), weight in pairs
+            )
+
+        return product
 
     def unseen(self) -> Tensor:
         """True at the pixels that no live line crosses."""

@@ -9,6 +9,14 @@ from torch import Tensor
 from torchpet.model.data_term import DataTerm
 
 
+def back_projected_ratio(data: DataTerm, image: Tensor) -> Tensor:
+    """Aᵀ(factors y / θ)."""
+    return data.back_project(
+        own.factors * torch.where(expected > 0, own.counts / expected, 0)
+        for own, expected in data.expected(image)
+    )
+
+
 def mlem_iterates(data: DataTerm) -> Iterator[Tensor]:
     """u ← u Aᵀ(factors y / θ) / Aᵀ factors, from a flat image, as batches of one, for ever.
 
@@ -18,11 +26,7 @@ def mlem_iterates(data: DataTerm) -> Iterator[Tensor]:
     seen = sensitivity > 0
     image = seen * (sum(own.counts.sum() for own in data.likelihoods) / sensitivity.sum())
     while True:
-        ratios = (
-            own.factors * torch.where(expected > 0, own.counts / expected, 0)
-            for own, expected in data.expected(image)
-        )
-        image = torch.where(seen, image * data.back_project(ratios) / sensitivity, 0)
+        image = torch.where(seen, image * back_projected_ratio(data, image) / sensitivity, 0)
         yield image
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchpet.model.anatomy import Anatomy
 from torchpet.model.component import Component
 from torchpet.model.data_term import DataTerm
 from torchpet.model.priors import Prior
@@ -22,33 +23,49 @@ class Posterior(nn.Module):
     start: Tensor
 
     def __init__(
-        self, data: DataTerm, reparametrization: Reparametrization, prior: Prior, start: Tensor
+        self,
+        data: DataTerm,
+        reparametrization: Reparametrization,
+        prior: Prior,
+        start: Tensor,
+        anatomy: Anatomy | None = None,
     ) -> None:
         super().__init__()
         self.data, self.reparametrization, self.prior = data, reparametrization, prior
+        self.anatomy, self._of_anatomy = anatomy, Unknowns(anatomy)
         self.register_buffer("start", start)
         self.terms = prior.named_terms()
         self.unknowns, self._of_activity = Unknowns(self), Unknowns(reparametrization)
 
     def activity(self, z: Tensor) -> Tensor:
         """The image u, given the unknowns in force."""
-        return self.reparametrization(z)
+        field = self.reparametrization(z)
+        return field if self.anatomy is None else self.anatomy(field)
 
     def pull_back(self, z: Tensor, gradient: Tensor, slopes: Slopes | None = None) -> Tensor:
         """Turn a gradient with respect to u into one with respect to z, and add to ``slopes``."""
+        if self.anatomy is not None:
+            if slopes is not None:
+                self._of_anatomy.add_slopes(
+                    slopes, self.anatomy, self.reparametrization(z), gradient
+                )
+            gradient = self.anatomy(gradient)
         self._of_activity.add_slopes(slopes, self.reparametrization, z, gradient)
         return self.reparametrization.backward(z, gradient)
 
     def reported(self, z: Tensor) -> dict[str, Tensor]:
         """What a draw keeps: the ``image``, and the other values by name."""
         values = {name: unknown.value for name, unknown in self.unknowns.by_name.items()}
+        if self.anatomy is not None:
+            values |= self.anatomy.regions(self.reparametrization(z))
         return {"image": self.activity(z), **values}
 
     @property
     def components(self) -> dict[str, Component]:
         data = {"operator": self.data.operator, "likelihood": self.data.likelihood}
         field = {"reparametrization": self.reparametrization, "prior": self.prior}
-        return {**data, **field, **self.terms}
+        anatomy = {} if self.anatomy is None else {"anatomy": self.anatomy}
+        return {**data, **field, **self.terms, **anatomy}
 
     @property
     def hyperparameters(self) -> dict[str, float]:
@@ -87,8 +104,10 @@ class Posterior(nn.Module):
             self.unknowns.by_name[name].start = position[name].mean(0, keepdim=True)
 
     def learning_unknowns(self) -> Unknowns:
-        """Those that are sampled while hyperparameters are learnt."""
-        return Unknowns(self, confounded=False)
+        """Those that are sampled while hyperparameters are learnt: with outlines, all."""
+        return Unknowns(
+            self, confounded=self.anatomy is not None and self.anatomy.outlines is not None
+        )
 
     def frozen(self) -> dict[str, dict[str, Any]]:
         """The hyperparameters and learnt maps, by component: none of the user's tensors."""

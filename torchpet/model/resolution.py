@@ -4,14 +4,19 @@ import numpy as np
 from torch import Tensor, nn
 
 from torchpet.grid import Grid
-from torchpet.kernels.differences import screened_laplacian
-from torchpet.kernels.heat import heat, heat_taps
+from torchpet.kernels.heat import gaussian_taps, heat, heat_taps
 from torchpet.kernels.separable import FWHM_PER_SIGMA
 from torchpet.model.unknowns import Unknown
 
+_NUDGE = 1e-3  # of the variance in pixels², for the taps' derivative
+
 
 class Resolution(nn.Module):
-    """G = exp(σ² Δ / 2), the grid's heat kernel, with σ = ``fwhm`` / 2.355. It is symmetric."""
+    """G = exp(σ² Δ / 2), the grid's heat kernel, with σ = ``fwhm`` / 2.355. It is symmetric.
+
+    Outlines call for more care. With an ``allowance``, a variance in pixels² for each axis, G is
+    a sampled Gaussian of σ² less that.
+    """
 
     def __init__(self, grid: Grid, fwhm: float, fwhm_sd: float) -> None:
         super().__init__()
@@ -19,23 +24,37 @@ class Resolution(nn.Module):
         self.width = Unknown("fwhm", fwhm, fwhm_sd, positive=True) if fwhm_sd else None
         if self.width is not None:
             self.width.is_confounded = True
-        self._known: tuple[bytes, list[np.ndarray]] = (b"", [])
+        self.allowance: list[float] | None = None
+        self._known: tuple[object, list[np.ndarray]] = (None, [])
 
     def forward(self, image: Tensor) -> Tensor:
         if self.width is None:
-            sigmas = [round(self.fwhm / FWHM_PER_SIGMA / h, 2) for h in self.grid.spacing]
-            return heat(image, self._taps(np.square(sigmas)[:, None])) if self.fwhm else image
+            sigmas = [[round(self.fwhm / FWHM_PER_SIGMA / h, 2)] for h in self.grid.spacing]
+            return heat(image, self._kept_taps(np.square(sigmas))) if self.fwhm else image
         variance = (self.width.over(image[0]) / FWHM_PER_SIGMA) ** 2
         per_pixel = [h**-2 for h in self.grid.spacing]
-        blurred = heat(image, self._taps(np.outer(per_pixel, variance.detach().cpu().numpy())))
+        variances = np.outer(per_pixel, variance.detach().cpu().numpy())
+        taps = self._kept_taps(variances)
+        blurred = heat(image, taps)
         if not variance.requires_grad:
             return blurred
-        # This adds zero, and tells autograd that dG/dσ² = Δ G / 2.
-        laplacian = blurred - screened_laplacian(blurred, per_pixel)
-        return blurred + (variance - variance.detach()) / 2 * laplacian
+        # What follows adds zero, and tells autograd the slope in the variance.
+        both = self._taps(np.hstack([variances + _NUDGE, variances - _NUDGE]))
+        changes = [np.subtract(*np.hsplit(axis, 2)) / (2 * _NUDGE) for axis in both]
+        slope = sum(
+            heat(image, [*taps[:axis], scale * changes[axis], *taps[axis + 1 :]])
+            for axis, scale in enumerate(per_pixel)
+        )
+        return blurred + (variance - variance.detach()) * slope
 
     def _taps(self, variances: np.ndarray) -> list[np.ndarray]:
-        """For ``(axis, chain)`` variances in pixels², which stay the same along a path."""
-        if variances.tobytes() != self._known[0]:
-            self._known = variances.tobytes(), [heat_taps(axis) for axis in variances]
+        """For ``(axis, chain)`` variances in pixels²."""
+        if self.allowance is None:
+            return [heat_taps(axis) for axis in variances]
+        return [gaussian_taps(v - less) for v, less in zip(variances, self.allowance, strict=True)]
+
+    def _kept_taps(self, variances: np.ndarray) -> list[np.ndarray]:
+        """They stay the same along z's whole path."""
+        if (key := (variances.tobytes(), self.allowance)) != self._known[0]:
+            self._known = key, self._taps(variances)
         return self._known[1]

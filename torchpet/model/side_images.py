@@ -24,3 +24,11 @@ class SideImage(nn.Module):
 
     def fill(self, values: np.ndarray) -> None:
         self.values = torch.tensor(values)
+
+
+class FineImage(SideImage):
+    """Kept at its own resolution: each axis of ``values`` is a whole multiple of the grid's."""
+
+
+class FineLabels(FineImage):
+    """The same for labels, which are whole numbers. 0 is no label."""

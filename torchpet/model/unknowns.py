@@ -59,6 +59,11 @@ class Unknown(nn.Module):
         """A single ``value``, shaped to multiply a batch of arrays like this one."""
         return self.value.reshape(-1, *[1] * array.ndim)
 
+    def begin_at(self, value: Tensor) -> None:
+        """Start the chains from a guess, shaped ``(1, *shape)``, and not from the centre."""
+        self.white = self.whiten(value)
+        self.start = self.white.clone()
+
     def whiten(self, value: Tensor) -> Tensor:
         """The inverse of ``value``."""
         if self.positive:

@@ -84,24 +84,24 @@ class Chains:
         if tuning:
             self.state = sampler.adopt(self.state, tuner.after(sampler, before, self.state, info))
         if self.whites and self.taken >= self._wait:
-            more = self._step_unknowns(generator)
-            info = info._replace(
-                divergences=info.divergences + more.divergences,
-                gradients=info.gradients + more.gradients + 1,
-            )
+            info = self._step_unknowns(info, generator)
         self.taken += 1
         return info
 
-    def _step_unknowns(self, generator: torch.Generator) -> Info:
+    def _step_unknowns(self, info: Info, generator: torch.Generator) -> Info:
+        """Returns the ``info`` of z's step, with the divergences and the gradients added."""
         position, beside = self.position, self.beside
         if self.taken in self._refits or beside.shear is None:
             beside.axes = list(fitted_shear(beside, position))
             position = placed(beside, position)
-        position, info = beside.step(position, generator)
+        divergences, gradients = info.divergences, info.gradients + 1
+        for _ in range(beside.repeats if self.beside_tuner.is_done else 1):
+            position, own = beside.step(position, generator)
+            divergences, gradients = divergences + own.divergences, gradients + own.gradients
         if not self.beside_tuner.is_done:
-            vars(beside).update(self.beside_tuner.after(beside, None, None, info))
+            vars(beside).update(self.beside_tuner.after(beside, None, None, own))
         self.move(position)
-        return info
+        return info._replace(divergences=divergences, gradients=gradients)
 
     def state_dict(self) -> dict[str, Any]:
         return {

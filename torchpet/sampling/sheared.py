@@ -1,5 +1,6 @@
 """The sampler of the unknowns beside the image, which carries z along with them."""
 
+import math
 from typing import Any, NamedTuple
 
 import torch
@@ -15,6 +16,7 @@ from torchpet.state import Stateful
 # an unknown that is still tied to z.
 _PATH_RANGE = (1.3, 2.7)
 _STEP_JITTER = 0.3  # the step is up to this share shorter, which frees a stuck chain
+_BUDGET = 3.5  # paths at a step size of 1, which cost about ten gradients in all
 _MOST_STEPS = 12  # so that the unknowns never cost more than the field does
 
 
@@ -58,11 +60,17 @@ class ShearedHMC(Stateful):
         self.axes: list[Tensor] = []
         #: Of the steps. A chain's own z ties β more tightly than the mean z that the shear knows.
         self.scales: Tensor | float = 1.0
-        self.last_slope = torch.zeros(0)
+        #: The first move of the last path, and the change of the slope over it.
+        self.last_move = self.last_change = torch.zeros(0)
 
     @property
     def shear(self) -> Shear | None:
         return Shear(*self.axes) if self.axes else None
+
+    @property
+    def repeats(self) -> int:
+        """Paths for each one of z. Short ones are cheap, and unknowns may be tied to each other."""
+        return max(1, math.floor(_BUDGET * self.step_size))
 
     def energy_and_slope(self, z: Tensor, white: Tensor) -> tuple[Tensor, Tensor]:
         unknowns = self.target.unknowns
@@ -81,12 +89,14 @@ class ShearedHMC(Stateful):
             momentum[len(z) // 2 :] = -momentum[: len(z) // 2]
 
         energy, slope = self.energy_and_slope(z, white)
-        self.last_slope, size = slope, size * self.scales
+        first_slope, size = slope, size * self.scales
         before = energy + momentum.double().square().sum(1) / 2
-        for _ in range(steps):
+        for step in range(steps):
             momentum = momentum - size / 2 * slope
             z, white = shear.moved(z, white, size * momentum)
             energy, slope = self.energy_and_slope(z, white)
+            if not step:
+                self.last_move, self.last_change = size * momentum, slope - first_slope
             momentum = momentum - size / 2 * slope
         log_ratio = before - energy - momentum.double().square().sum(1) / 2
         end, info = metropolis(start, _Point(z, white), log_ratio, generator, steps + 1)

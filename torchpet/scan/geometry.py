@@ -40,6 +40,8 @@ class Geometry:
 
     #: The shape of the counts.
     shape: tuple[int, ...]
+    #: How many of an image's last axes the lines may run along.
+    crossed_axes = 3
 
     def lines(self) -> tuple[np.ndarray, np.ndarray]:
         """The two ends of each bin's line, both ``(*bins, 2)`` or ``(*bins, 3)``, as x, y[, z].
@@ -123,6 +125,8 @@ class ParallelBeam(Geometry):
 
     ``angles`` are in radians, and ``bin_positions`` are s.
     """
+
+    crossed_axes = 2
 
     def __init__(self, angles: np.ndarray, bin_positions: np.ndarray) -> None:
         self.angles, self.bin_positions = checked_angles(angles), checked_positions(bin_positions)

@@ -47,6 +47,7 @@ _DIFFERENCE = 0.05  # for derivatives, in z and in log length
 
 # Bounds, far from any sound value.
 _SHORTEST, _LONGEST = 0.25, 0.3  # the length: of a pixel, and of the grid's width
+_LONGEST_TEXTURE = 0.05  # broader variation would only trade against the structures' levels
 _LEAST_VARIANCE, _MOST_WEIGHT = 1e-4, 1e4
 
 Values = dict[str, Any]
@@ -85,6 +86,7 @@ class EmpiricalBayes(Stage):
         steps = (_EDGES if "links" in self._learnt else _SPECTRUM).stop
         super().__init__(mirrored_chains(self._target, steps, _REFITS), steps)
         self._width = max(self._grid.shape[-2:]) * self._grid.pixel_size
+        self._texture = posterior.anatomy is not None and posterior.anatomy.leaves_only_texture
         self.evidence = Evidence(self._target)
         self.guide, self.steepness = posterior.start[0], 0.0
 
@@ -98,7 +100,7 @@ class EmpiricalBayes(Stage):
         learn = self._spectrum if self.taken in _SPECTRUM else self._edges
         values, z = learn(z, self._object(z))
         values["mean"] = float(z.mean())
-        if self.taken + 1 == self.steps and self._doubt > 0:
+        if self.taken + 1 == self.steps and self._doubt > 0 and not self._texture:
             self.notes.append(
                 f"The counts determine only about {self.evidence.freedom:.0f} values, too few to "
                 "learn the prior well. The intervals depend on its settings and may be too narrow."
@@ -145,7 +147,8 @@ class EmpiricalBayes(Stage):
             slopes = evidence.spectrum_ratio((1 + _DIFFERENCE) * length, length).log() / _DIFFERENCE
             step = evidence.step(slopes, resolved, _LENGTH_DAMPING, evidence.signal)
             new = length * math.exp(_clip(step, -_LENGTH_STEP, _LENGTH_STEP))
-            new = _clip(new, _SHORTEST * self._grid.pixel_size, _LONGEST * self._width)
+            longest = (_LONGEST_TEXTURE if self._texture else _LONGEST) * self._width
+            new = _clip(new, _SHORTEST * self._grid.pixel_size, longest)
             moved = evidence.signal * evidence.spectrum_ratio(length, new)
             keep = float(moved.sum() / evidence.signal.sum().clamp_min(1e-20)) or 1.0
             values["length"] = new

@@ -22,21 +22,22 @@ LinearMap = Callable[[Tensor], Tensor]
 _MOST_ITERATIONS = 60  # of conjugate gradients; about 40 serve from a cold start
 # They end when five iterations have lowered every unknown's precision by less than this share.
 _WINDOW, _SETTLED = 5, 0.04
-_RATE = 0.15  # of the running curvatures, which then rest on about 100 slopes
-_SURPRISE = 8  # one batch counts as at most this many times the curvature: a chain may be astray
+_RATE = 0.2  # of the running curvatures, which then rest on about 100 moves
+_SURPRISE = 5  # one batch counts as at most this many times the curvature: a chain may be astray
 _NEWTON_STEPS = 4
 _HALVINGS = 5  # of a Newton step that does not lower the energy
 _NEAR = 1.0  # in posterior sd, as an rms: from here the chains find the way themselves
 
 
 class ShearTuner(Tuner):
-    """Also scales each axis by the variance of the slope along it, which is its mean curvature."""
+    """Also scales each axis by its curvature: the regression of the slope's change on the move."""
 
     def after(self, sampler: ShearedHMC, before: Any, after: Any, info: Info) -> Parameters:
-        seen = sampler.last_slope.nan_to_num(0, 0, 0).square().mean(0)
+        move, change = sampler.last_move, sampler.last_change.nan_to_num(0, 0, 0)
+        seen = ((move * change).sum(0) / move.square().sum(0)).nan_to_num(1, 1, 1)
         known = torch.ones_like(seen) / sampler.scales**2
-        rate = _RATE * min(1, len(sampler.last_slope) / WIDTH)
-        curvature = known.lerp(seen.minimum(_SURPRISE * known), rate)
+        rate = _RATE * min(1, len(move) / WIDTH)
+        curvature = known.lerp(seen.clamp(-_SURPRISE * known, _SURPRISE * known), rate)
         return {"scales": curvature.clamp_min(1).rsqrt()} | super().after(sampler, None, None, info)
 
 

@@ -1,0 +1,104 @@
+"""The component that multiplies the field's activity by what anatomy says of it."""
+
+import math
+import os
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchpet.errors import InputError
+from torchpet.kernels.separable import blur
+from torchpet.model.anatomy.first_levels import fitted_levels
+from torchpet.model.anatomy.outlines import Outlines
+from torchpet.model.anatomy.tissues import Tissues
+from torchpet.model.component import Component, cast
+from torchpet.model.data_term import DataTerm
+from torchpet.model.side_images import FineImage, FineLabels
+from torchpet.model.unknowns import Unknowns
+from torchpet.scan import Scan
+from torchpet.state.settings import AUTO, auto_or_number
+
+Source = str | os.PathLike[str] | Any
+
+_USUAL_ERROR = {"mm": 1.0, "pixel": 0.5}  # a good segmentation of an MR image, well registered
+_CLASS_BLUR = 1.5  # pixels: about how much sharper the classes are than a first image
+
+
+class Anatomy(Component):
+    """u = m f(z), where m = Σ_k p_k exp(β_k) has a sampled level β_k for each labelled structure.
+
+    p_k is the share of a pixel that structure k fills. The field f(z) lets the activity vary
+    within the structures and outside them.
+
+    Args:
+        labels: An image of whole numbers, 0 for none: a file on any grid, or an array whose axes
+            are whole multiples of the scan's grid's.
+        error: The rms displacement of the outlines along each axis, in the scan's unit of length.
+            ``auto`` is 1 mm, or half a pixel. 0 says that they are exact.
+        image: An MR or CT image, given likewise. Its classes of intensity get levels too.
+        names: A FreeSurfer or BIDS look-up table of the labels' names.
+    """
+
+    def __init__(
+        self,
+        labels: Source | None = None,
+        error: float | str = AUTO,
+        image: Source | None = None,
+        names: str | os.PathLike[str] | None = None,
+    ) -> None:
+        super().__init__()
+        self.error = auto_or_number("anatomy.error", error, least=0)
+        if labels is None and (self.error is not None or names is not None):
+            raise InputError(
+                "anatomy.error and anatomy.names describe labels. Give anatomy.labels."
+            )
+        self.label_image = None if labels is None else FineLabels(labels)
+        self.guide_image = None if image is None else FineImage(image)
+
+    @property
+    def is_used(self) -> bool:
+        """Whether it has labels or an image."""
+        return self.label_image is not None or self.guide_image is not None
+
+    @property
+    def leaves_only_texture(self) -> bool:
+        """Whether the labels hold nearly all the activity, so that the field has no edges left."""
+        return self.outlines is not None and not self.outlines.is_filled
+
+    def setup(self, scan: Scan, data: DataTerm, image: Tensor, typical: float) -> Tensor:
+        """``image`` is a rough one of the activity. Returns a rough one of f(z)."""
+        self.tissues: Tissues | None = None
+        self.outlines: Outlines | None = None
+        field, tissue = image, torch.ones_like(image)
+        if self.guide_image is not None:
+            self.tissues = tissues = Tissues(self.guide_image.values.cpu().numpy(), image[0])
+            flat = torch.ones_like(tissues.weights)[None]
+            levels = fitted_levels(data, lambda x: typical * tissues.paint(x), tissues.sums, flat)
+            tissues.levels.begin_at(levels.log() - levels.log().mean())
+            tissue, sigmas = tissues(), [_CLASS_BLUR] * len(scan.grid.shape)
+            field = blur(image, sigmas) / blur(tissue, sigmas)
+        if self.label_image is not None:
+            error = _USUAL_ERROR[scan.length_unit] if self.error is None else self.error
+            self.hyperparameters = {"outline_error": error}
+            self.outlines = Outlines(self.label_image.values.cpu().numpy(), scan.grid, error)
+            field = self.outlines.setup(data, field, tissue, typical)
+        self._unknowns = Unknowns(cast(self, image.device, image.dtype))
+        self._known: tuple[list[Tensor], list[int], Any] = ([], [], None)
+        return field
+
+    def forward(self, field: Tensor) -> Tensor:
+        """m is kept while the unknowns stay as they are: that is, along z's whole path."""
+        whites, (known, versions, m) = list(self._unknowns.held.values()), self._known
+        now = [white._version for white in whites]
+        if now != versions or any(a is not b for a, b in zip(whites, known, strict=True)):
+            first, *rest = (part() for part in (self.tissues, self.outlines) if part is not None)
+            m = math.prod(rest, start=first)
+            self._known = self._known if m.requires_grad else (whites, now, m)
+        return m * field
+
+    def regions(self, field: Tensor) -> dict[str, Tensor]:
+        """The mean and the total of each labelled structure, free of partial volume."""
+        if self.outlines is None:
+            return {}
+        return self.outlines.regions(field if self.tissues is None else field * self.tissues())

@@ -1,0 +1,81 @@
+"""The outlines' error: a smooth displacement, in the modes that the counts can see."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+
+from torchpet.grid import Grid
+from torchpet.kernels.lanes import WIDTH
+from torchpet.kernels.layout import chains_innermost
+from torchpet.kernels.separable import along_axes, cosine_basis
+from torchpet.model.gaussian import outer
+from torchpet.model.unknowns import Unknown
+
+# The displacement is white noise under a Gaussian of this sd: about a gyrus or a small lesion,
+# which a registration or a rater misplaces as a whole. It is in mm, within bounds in pixels.
+_SMOOTHNESS, _PIXELS = 10.0, (3, 5)
+_FINEST = 2.5  # wavenumber times that sd: finer cosines have under 0.2% of the variance each
+MOST_MODES = 320  # each costs a solve in the warm-up
+_FAINT = 0.1  # a mode whose information is less changes no interval by more than a twentieth
+_ROUNDS = 3  # of subspace iteration
+
+
+class Shifts(nn.Module):
+    """d = Σ w_j d_j with white w, whose components have an rms of ``error`` over all modes.
+
+    Modes that slide the labels along themselves, or lie far from any contrast, change nothing.
+    ``choose`` keeps the others.
+    """
+
+    modes: Tensor  # (kept, axis, *cosines), orthonormal
+    spectrum: Tensor
+
+    def __init__(self, grid: Grid, error: float) -> None:
+        super().__init__()
+        self.grid = grid
+        sd = min(max(_SMOOTHNESS, _PIXELS[0] * grid.pixel_size), _PIXELS[1] * grid.pixel_size)
+        axes = []
+        for size, spacing in zip(grid.shape, grid.spacing, strict=True):
+            waves = torch.arange(size, dtype=torch.float64) * math.pi * sd / (size * spacing)
+            axes.append(torch.exp(-waves[waves <= _FINEST].square() / 2))
+        shape = outer(axes)
+        shape = shape * error * math.sqrt(math.prod(grid.shape)) / shape.norm()
+        self.register_buffer("spectrum", torch.stack([shape / h for h in grid.spacing]), False)
+
+    def forward(self) -> Tensor:
+        """``(chain, axis, *grid)``, in pixels."""
+        cosines = (self.modes.flatten(1).T @ self.amounts.value.T).T
+        return self._field(cosines.reshape(-1, *self.spectrum.shape))
+
+    def choose(self, slopes: Tensor, information: Callable[[Tensor], Tensor]) -> float:
+        """Keep the leading modes of Jᵀ H J. Returns the information in the last of them.
+
+        ``slopes`` is the activity's change for a shift of one pixel along each axis, and
+        ``information`` multiplies by H.
+        """
+
+        def pushed(modes: Tensor) -> Tensor:
+            change = (self._field(modes.reshape(-1, *self.spectrum.shape)) * slopes).sum(1)
+            pull = information(chains_innermost(change))[:, None] * slopes
+            return (along_axes(pull, self._bases()) * self.spectrum).flatten(1)
+
+        size, generator = self.spectrum.numel(), torch.Generator().manual_seed(0)
+        product = torch.randn(min(size, MOST_MODES), size, generator=generator).to(slopes)
+        for _ in range(_ROUNDS):
+            modes = torch.linalg.qr(product.T).Q.T
+            product = torch.cat([pushed(batch) for batch in modes.split(WIDTH)])
+        values, axes = torch.linalg.eigh((modes @ product.T).double())
+        count = max(int((values > _FAINT).sum()), 1)
+        kept = axes.flip(1)[:, :count].T.to(modes) @ modes
+        self.register_buffer("modes", kept.reshape(count, *self.spectrum.shape), persistent=False)
+        self.amounts = Unknown("outline_shifts", shape=(count,))
+        return float(values[-count]) if count < size else 0.0
+
+    def _bases(self) -> list[Tensor]:
+        sizes = zip(self.grid.shape, self.spectrum.shape[1:], strict=True)
+        return [cosine_basis(size)[:kept].to(self.spectrum) for size, kept in sizes]
+
+    def _field(self, cosines: Tensor) -> Tensor:
+        return along_axes(cosines * self.spectrum, [basis.T for basis in self._bases()])
