@@ -32,7 +32,8 @@ TOPICS = {
 INTERNAL = {
     *("placed", "arrays", "projection", "pieces", "explain_shape", "measured", "factorised"),
     *("update", "named_terms", "fill", "whiten", "capacity", "lengthened", "adopt", "follow"),
-    *("penalty_moments", "state_dict", "load_state_dict"),
+    *("penalty_moments", "state_dict", "load_state_dict", "begin_at", "regions"),
+    *("is_used", "leaves_only_texture"),
 }
 OPENING = """# Reference
 

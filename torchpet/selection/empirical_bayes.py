@@ -13,10 +13,12 @@ from torchpet.model.reparametrizations import inverse_softplus
 from torchpet.model.target import Target
 from torchpet.sampling.warm_up import Choice, Stage
 from torchpet.selection.evidence import Evidence, resolution
+from torchpet.selection.image_weight import UNRELATED, image_weight
 from torchpet.selection.mirrored import FALLING, mirrored_chains
 
 # The schedule, in steps counted from 0. Nothing is learnt before the first window.
 _SPECTRUM, _EDGES = range(6, 24), range(24, 42)
+_IMAGE_TEST = 17  # whether the activity follows an MR image, just before a refit
 _EASE = 4  # steps in which the edge term and the smaller unit come in
 _REFITS = (FALLING, 10, 18, 29)  # of the unknowns' coordinates: the last follows the easing
 
@@ -75,6 +77,7 @@ class EmpiricalBayes(Stage):
     def __init__(self, posterior: Posterior) -> None:
         self._posterior, self._grid = posterior, posterior.prior.grid
         self._learnt = posterior.learnt
+        self._learnt |= set() if posterior.anatomy is None else posterior.anatomy.learnt
         if "variance" in self._learnt:
             self._learnt |= posterior.reparametrization.learnt
         if "mean" not in self._learnt:  # a given mean of z would change its meaning
@@ -100,6 +103,9 @@ class EmpiricalBayes(Stage):
         learn = self._spectrum if self.taken in _SPECTRUM else self._edges
         values, z = learn(z, self._object(z))
         values["mean"] = float(z.mean())
+        if self.taken == _IMAGE_TEST and "image_weight" in self._learnt:
+            values["image_weight"] = image_weight(self.chains)
+            self.notes += [UNRELATED] * (not values["image_weight"])
         if self.taken + 1 == self.steps and self._doubt > 0 and not self._texture:
             self.notes.append(
                 f"The counts determine only about {self.evidence.freedom:.0f} values, too few to "

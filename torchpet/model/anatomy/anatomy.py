@@ -1,6 +1,5 @@
 """The component that multiplies the field's activity by what anatomy says of it."""
 
-import math
 import os
 from typing import Any
 
@@ -76,24 +75,25 @@ class Anatomy(Component):
             flat = torch.ones_like(tissues.weights)[None]
             levels = fitted_levels(data, lambda x: typical * tissues.paint(x), tissues.sums, flat)
             tissues.levels.begin_at(levels.log() - levels.log().mean())
+            self.hyperparameters["image_weight"] = 1.0
+            self.learnt = {"image_weight"}
             tissue, sigmas = tissues(), [_CLASS_BLUR] * len(scan.grid.shape)
             field = blur(image, sigmas) / blur(tissue, sigmas)
         if self.label_image is not None:
             error = _USUAL_ERROR[scan.length_unit] if self.error is None else self.error
-            self.hyperparameters = {"outline_error": error}
+            self.hyperparameters["outline_error"] = error
             self.outlines = Outlines(self.label_image.values.cpu().numpy(), scan.grid, error)
             field = self.outlines.setup(data, field, tissue, typical)
         self._unknowns = Unknowns(cast(self, image.device, image.dtype))
-        self._known: tuple[list[Tensor], list[int], Any] = ([], [], None)
+        self._known: tuple[list[Tensor], list[float], Any] = ([], [], None)
         return field
 
     def forward(self, field: Tensor) -> Tensor:
         """m is kept while the unknowns stay as they are: that is, along z's whole path."""
         whites, (known, versions, m) = list(self._unknowns.held.values()), self._known
-        now = [white._version for white in whites]
+        now = [*(white._version for white in whites), *self.hyperparameters.values()]
         if now != versions or any(a is not b for a, b in zip(whites, known, strict=True)):
-            first, *rest = (part() for part in (self.tissues, self.outlines) if part is not None)
-            m = math.prod(rest, start=first)
+            m = self._tissue() if self.outlines is None else self._tissue() * self.outlines()
             self._known = self._known if m.requires_grad else (whites, now, m)
         return m * field
 
@@ -101,4 +101,7 @@ class Anatomy(Component):
         """The mean and the total of each labelled structure, free of partial volume."""
         if self.outlines is None:
             return {}
-        return self.outlines.regions(field if self.tissues is None else field * self.tissues())
+        return self.outlines.regions(field * self._tissue())
+
+    def _tissue(self) -> Tensor | float:
+        return 1.0 if self.tissues is None else self.tissues(self.hyperparameters["image_weight"])

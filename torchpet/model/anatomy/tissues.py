@@ -36,8 +36,8 @@ class Tissues(nn.Module):
         self.register_buffer("weights", weights / weights.sum(), persistent=False)
         self.levels = Unknown("tissue_levels", 0.0, _LOG_SD, shape=(len(centres),))
 
-    def forward(self) -> Tensor:
-        logs = self.levels.value
+    def forward(self, share: float = 1.0) -> Tensor:
+        logs = share * self.levels.value
         return self.paint(torch.exp(logs - (logs * self.weights).sum(1, keepdim=True)))
 
     def paint(self, levels: Tensor) -> Tensor:
