@@ -19,6 +19,7 @@ from experiments.regions.objects import Subject, displaced, in_view
 from experiments.regions.rivals import rival_means
 from experiments.regions.scanner import scan_of, true_means
 from experiments.regions.scores import Record, tables
+from torchpet.analysis.diagnostics import diagnose
 
 CONDITIONS = ("exact", "sloppy", "resolution")
 _PLANE, _VOLUME = (64, 64), (8, 32, 32)
@@ -92,6 +93,7 @@ def run(design: Design, condition: str, visit: int, engine: tp.Engine, views: in
     }
     record = {"condition": condition, "subject": design.name, "visit": visit}
     record |= {key: result.summary[key] for key in ("converged", "seconds", "ess_min")}
+    record["region_ess"] = diagnose(result.unknowns["region_mean"])[0].tolist()
     return record | {key: values.tolist() for key, values in arrays.items()}
 
 
@@ -110,7 +112,7 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="one tiny pair, to try the code")
     arguments = parser.parse_args()
     arguments.folder.mkdir(parents=True, exist_ok=True)
-    designs, views, engine = DESIGNS, 48, tp.Engine(target_ess=100, max_seconds=120)
+    designs, views, engine = DESIGNS, 48, tp.Engine(warmup=30, draws=40)
     if arguments.quick:
         designs, views, engine = QUICK, 12, tp.Engine(warmup=10, draws=10)
     runs = {

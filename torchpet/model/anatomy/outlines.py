@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -12,7 +13,7 @@ from torchpet.grid import Grid
 from torchpet.kernels.separable import blur
 from torchpet.kernels.shares import Shares
 from torchpet.model.anatomy.first_levels import filled_in, fitted_levels
-from torchpet.model.anatomy.outside import divided_outside
+from torchpet.model.anatomy.outside import PLAIN, divided_outside
 from torchpet.model.anatomy.shifts import MOST_MODES, Shifts
 from torchpet.model.anatomy.unexplained import FirstFit
 from torchpet.model.component import cast
@@ -22,12 +23,32 @@ from torchpet.model.unknowns import Unknown
 _REACH = 3.5  # times the error: a larger shift of a pixel has a chance of 1 in 2000
 _LOG_SD = 1.5  # of a level: a twentieth to twenty times the field is within two sd
 _RIM_LOG_SD = 0.5  # a spot's rim is only there to correct its core's size
-_EMPTY, _EMPTY_LOG_SD = 0.05, 2.0  # the same for an outside that holds little
+# The median and the log sd of a level of the outside: far from the labels, near or among them, and
+# in a patch. A wider prior would give a weakly seen level two modes, one of them at next to zero.
+_FAR, _NEAR, _PATCH = (0.003, 1.5), (0.05, 1.0), (0.5, 1.0)
 _FILLED = 0.1  # of the counts: from this share, the outside is an object with a field of its own
 _MISSED = 0.02  # of the typical activity: labels that all have less lie beside the object
 _UNSEEN_SHIFT = 4.0  # the information of a mode that should not have been left out
 _UNSHIFTED = 1e-3  # the weight of the outlines as given, in a structure's figures
 _CLEAR = 8  # a power of the blurred outside's share, which is near 1 only clear of any spill
+
+
+class _Levels(Unknown):
+    """``count`` log-normal values. The list of their medians and log sds repeats as needed."""
+
+    priors: Tensor
+
+    def __init__(self, name: str, priors: Sequence[tuple[float, float]], count: int) -> None:
+        super().__init__(name, shape=(count,))
+        medians, sds = np.resize(np.array(priors, float), (count, 2)).T
+        self.register_buffer("priors", torch.tensor(np.stack([np.log(medians), sds])), False)
+
+    @property
+    def value(self) -> Tensor:
+        return torch.exp(self.priors[0] + self.priors[1] * self.white)
+
+    def whiten(self, value: Tensor) -> Tensor:
+        return (value.log() - self.priors[0]) / self.priors[1]
 
 
 class Outlines(nn.Module):
@@ -46,7 +67,7 @@ class Outlines(nn.Module):
         self._numbers = np.where(labels != 0, np.searchsorted(names, labels) + 1, 0).astype(
             np.int32
         )
-        self.levels = Unknown("levels", 1.0, _LOG_SD, shape=(self.count,), positive=True)
+        self.levels = _Levels("levels", [(1, _LOG_SD)], self.count)
         self.outside: Unknown | None = None
         self.spot_levels: Unknown | None = None
         self.shifts: Shifts | None = None
@@ -77,10 +98,10 @@ class Outlines(nn.Module):
             outside_parts = divided_outside(numbers > 0, fit.outside_patches(), self.grid)
             parts, spots = int(outside_parts.max()) + 1, fit.spots(numbers.shape) * (numbers > 0)
             self._cut(np.where(numbers > 0, numbers + parts - 1, outside_parts), spots, field)
-            spread = _EMPTY * _EMPTY_LOG_SD
-            self.outside = Unknown("outside_levels", _EMPTY, spread, shape=(parts,), positive=True)
+            priors = [_FAR] + [_NEAR] * (PLAIN - 1) + [_PATCH] * parts
+            self.outside = _Levels("outside_levels", priors, parts)
             if count := int(spots.max()):
-                self.spot_levels = Unknown("spot_levels", shape=(count,))
+                self.spot_levels = _Levels("spot_levels", [(1, _LOG_SD), (1, _RIM_LOG_SD)], count)
             field = torch.full_like(field, typical)
         cast(self, field.device, field.dtype)
         self._begin(data, field * tissue)
@@ -122,16 +143,7 @@ class Outlines(nn.Module):
         levels = torch.cat([one if self.outside is None else self.outside.value, inside], 1)
         if self.spot_levels is None:
             return levels
-        return (
-            levels[:, self.owners]
-            * torch.cat([one, (self.spot_levels.value * self._spot_sd()).exp()], 1)[:, self.spots]
-        )
-
-    def _spot_sd(self) -> Tensor:
-        """Of the logs of the spots' levels, whose cores and rims take turns."""
-        assert self.spot_levels is not None
-        count, like = self.spot_levels.shape[0], self.spot_levels.white
-        return like.new_tensor([_LOG_SD, _RIM_LOG_SD]).repeat(count)[:count]
+        return levels[:, self.owners] * torch.cat([one, self.spot_levels.value], 1)[:, self.spots]
 
     def _by_owner(self, cells: Tensor) -> Tensor:
         owners = int((self.spots == 0).sum())
@@ -157,7 +169,7 @@ class Outlines(nn.Module):
             found, plain = (
                 blank.index_add(1, self.spots, sizes * x) for x in (cells, levels[:, self.owners])
             )
-            self.spot_levels.begin_at((found / plain).nan_to_num(1)[:, 1:].log() / self._spot_sd())
+            self.spot_levels.begin_at((found / plain).nan_to_num(1)[:, 1:])
 
     def _set_up_shifts(self, data: DataTerm, under: Tensor) -> None:
         axes = len(self.grid.shape)

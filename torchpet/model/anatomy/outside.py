@@ -8,7 +8,8 @@ import numpy as np
 
 from torchpet.grid import Grid
 
-FAR, NEAR, AMONG = range(3)
+FAR, NEAR, AMONG, RIM = range(4)
+PLAIN = 4  # parts that come before the patches
 _GAP = 1 / 30  # of the labels' extent: a gap up to twice as wide lies among them, as a sulcus does
 _SHELL = 1 / 10  # and this far around them is near, as the skull and the scalp are to a brain
 
@@ -39,7 +40,7 @@ def divided_outside(labelled: np.ndarray, patches: np.ndarray, grid: Grid) -> np
     from scipy import ndimage
 
     rim = ndimage.binary_dilation(patches > 0, np.ones((3,) * patches.ndim))
-    own = np.where(patches > 0, patches + AMONG + 1, rim * (AMONG + 1))
+    own = np.where(patches > 0, patches + RIM, rim * RIM)
     for axis, size in enumerate(labelled.shape):
         own = own.repeat(size // own.shape[axis], axis)
     return np.where(own > 0, own, _by_distance(labelled, grid)).astype(np.int32)
