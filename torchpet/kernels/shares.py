@@ -42,7 +42,7 @@ class Shares:
         sizes = np.array([volume, nodes, np.floor_divide(factors, strides)])
         self._table = (table.indptr, table.indices, table.data)
         self._layout = (moving.astype(np.int8).ravel(), cells.ravel(), sizes)
-        self._last: tuple[Any, ...] = ()
+        self._last: list[tuple[Tensor, ...]] = []
 
     def paint(self, levels: Tensor, shift: Tensor | None = None) -> Tensor:
         """Σ share times level, for ``levels`` ``(chain, 1 + count)``.
@@ -63,13 +63,15 @@ class Shares:
             return torch.autograd.grad(self._twin(levels.requires_grad_(), shift), levels, image)[0]
 
     def painted(self, levels: Tensor, shift: Tensor | None) -> Tensor:
-        """By the kernel. A gradient is taken where the image was just made, so that one is kept."""
+        """By the kernel. A gradient is taken where an image was just made, so a few are kept."""
         given = (levels, levels if shift is None else shift)
-        if not (self._last and all(map(torch.equal, given, self._last[:2]))):
-            image = empty((*self.shape, pack(levels).shape[-1]))
-            self._run(False, levels, shift, image)
-            self._last = (levels.clone(), given[1], unpack(image, len(levels)))
-        return self._last[2]
+        for *known, image in self._last:
+            if all(map(torch.equal, given, known)):
+                return image
+        packed = empty((*self.shape, pack(levels).shape[-1]))
+        self._run(False, levels, shift, packed)
+        self._last = [*self._last[-1:], (levels.clone(), given[1], unpack(packed, len(levels)))]
+        return self._last[-1][2]
 
     def pulled_back(self, levels: Tensor, shift: Any, pull: Tensor) -> tuple[Tensor, Any]:
         """By the kernel: the gradients with respect to the levels and the shift."""

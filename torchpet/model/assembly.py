@@ -39,13 +39,12 @@ def assemble(
     anatomy: Anatomy | None = None,
 ) -> Posterior:
     """The posterior of a scan, made of copies of the components. None takes the default."""
-    data = DataTerm(scan, operator, likelihood, device, dtype)
     reparametrization = copy.deepcopy(reparametrization) or Softplus()
     prior = copy.deepcopy(as_prior(prior))
     anatomy = copy.deepcopy(anatomy) if anatomy is not None and anatomy.is_used else None
+    data = DataTerm(scan, operator, likelihood, device, dtype, allow_for_pixels=anatomy is not None)
     image, typical = _first_image(data, scan.grid)
     if anatomy is not None:
-        data.allow_for_pixels(scan)
         _warn_of_the_resolution(anatomy, data.operator, scan.grid)
         image = anatomy.setup(scan, data, image, typical)
     reparametrization.setup(scan.grid, typical)

@@ -25,7 +25,8 @@ _MISSED_SIGMAS = 5  # counts beside the image are warned of when chance cannot e
 class DataTerm(nn.Module):
     """Φ(u) = Σ likelihood(A u), over the pieces of a scan, with copies of the two components.
 
-    Only one piece's line integrals exist at a time.
+    Only one piece's line integrals exist at a time. The flag is for a model with anatomy: see
+    ``Resolution.allow_for_pixels``.
     """
 
     _psf: Resolution | None
@@ -37,12 +38,15 @@ class DataTerm(nn.Module):
         likelihood: Likelihood | None = None,
         device: str | torch.device = "cpu",
         dtype: torch.dtype = torch.float32,
+        *,
+        allow_for_pixels: bool = False,
     ) -> None:
         super().__init__()
         self.operator = copy.deepcopy(operator) or Radon()
         self.operator.setup(scan)
-        cast(self.operator, device, dtype)
-        psf, pieces = self.operator.factorised(scan)
+        psf, pieces = cast(self.operator, device, dtype).factorised(scan)
+        if psf is not None and allow_for_pixels:
+            psf.allow_for_pixels(scan.geometry.crossed_axes)
         vars(self)["_psf"] = psf  # the operator's child, and so not registered a second time
         flat = self._blurred(torch.ones(1, *scan.grid.shape, device=device, dtype=dtype))
         self._pieces: list[tuple[Piece, Likelihood]] = []
@@ -102,15 +106,6 @@ class DataTerm(nn.Module):
         pairs = zip(self._pieces, values, strict=True)
         backs = (piece.back_project(part) for (piece, _), part in pairs)
         return self._blurred(sum(backs, start=next(backs)))
-
-    def allow_for_pixels(self, scan: Scan) -> None:
-        """Take the blur that the grid itself makes off the resolution, as outlines call for.
-
-        Averaging over a pixel has a variance of 1/12 pixels², and Joseph's interpolation 1/6.
-        """
-        if self._psf is not None:
-            axes = range(len(scan.grid.shape), 0, -1)
-            self._psf.allowance = [(axis <= scan.geometry.crossed_axes) / 4 for axis in axes]
 
     def sensitivity(self) -> Tensor:
         """Aᵀ factors, as a batch of one."""

@@ -45,11 +45,9 @@ class Posterior(nn.Module):
     def pull_back(self, z: Tensor, gradient: Tensor, slopes: Slopes | None = None) -> Tensor:
         """Turn a gradient with respect to u into one with respect to z, and add to ``slopes``."""
         if self.anatomy is not None:
-            if slopes is not None:
-                self._of_anatomy.add_slopes(
-                    slopes, self.anatomy, self.reparametrization(z), gradient
-                )
-            gradient = self.anatomy(gradient)
+            field = self.reparametrization(z)
+            self._of_anatomy.add_slopes(slopes, self.anatomy, field, gradient)
+            gradient = self.anatomy.backward(field, gradient)
         self._of_activity.add_slopes(slopes, self.reparametrization, z, gradient)
         return self.reparametrization.backward(z, gradient)
 

@@ -8,6 +8,9 @@ from torchpet.kernels.heat import gaussian_taps, heat, heat_taps
 from torchpet.kernels.separable import FWHM_PER_SIGMA
 from torchpet.model.unknowns import Unknown
 
+# Variances in pixels²: of a mean over a pixel, and of Joseph's interpolation, which has 1/6 along
+# an axis and on average 0.82 of that across the line.
+_AVERAGING, _INTERPOLATING = 1 / 12, 0.82 / 6
 _NUDGE = 1e-3  # of the variance in pixels², for the taps' derivative
 
 
@@ -26,6 +29,11 @@ class Resolution(nn.Module):
             self.width.is_confounded = True
         self.allowance: list[float] | None = None
         self._known: tuple[object, list[np.ndarray]] = (None, [])
+
+    def allow_for_pixels(self, crossed_axes: int) -> None:
+        """Take off the blur that the grid itself makes, which sharp anatomy would count twice."""
+        axes = range(len(self.grid.shape), 0, -1)
+        self.allowance = [_AVERAGING + _INTERPOLATING * (axis <= crossed_axes) for axis in axes]
 
     def forward(self, image: Tensor) -> Tensor:
         if self.width is None:

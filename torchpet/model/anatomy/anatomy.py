@@ -9,7 +9,7 @@ from torch import Tensor
 from torchpet.errors import InputError
 from torchpet.kernels.separable import blur
 from torchpet.model.anatomy.first_levels import fitted_levels
-from torchpet.model.anatomy.outlines import Outlines
+from torchpet.model.anatomy.outlines import ROOT, Outlines, damped
 from torchpet.model.anatomy.tissues import Tissues
 from torchpet.model.component import Component, cast
 from torchpet.model.data_term import DataTerm
@@ -69,6 +69,7 @@ class Anatomy(Component):
         """``image`` is a rough one of the activity. Returns a rough one of f(z)."""
         self.tissues: Tissues | None = None
         self.outlines: Outlines | None = None
+        self._typical = typical
         field, tissue = image, torch.ones_like(image)
         if self.guide_image is not None:
             self.tissues = tissues = Tissues(self.guide_image.values.cpu().numpy(), image[0])
@@ -89,19 +90,33 @@ class Anatomy(Component):
         return field
 
     def forward(self, field: Tensor) -> Tensor:
-        """m is kept while the unknowns stay as they are: that is, along z's whole path."""
-        whites, (known, versions, m) = list(self._unknowns.held.values()), self._known
-        now = [*(white._version for white in whites), *self.hyperparameters.values()]
-        if now != versions or any(a is not b for a, b in zip(whites, known, strict=True)):
-            m = self._tissue() if self.outlines is None else self._tissue() * self.outlines()
-            self._known = self._known if m.requires_grad else (whites, now, m)
-        return m * field
+        """m f, with a root of f within hot lesions."""
+        m, *lesions = self._multipliers()
+        return m * field + lesions[0] * damped(field, self._typical) if lesions else m * field
+
+    def backward(self, field: Tensor, gradient: Tensor) -> Tensor:
+        """Turn a gradient with respect to u into one with respect to the field."""
+        m, *lesions = self._multipliers()
+        if lesions:
+            m = m + ROOT * lesions[0] * damped(field, self._typical) / field.clamp_min(1e-20)
+        return m * gradient
 
     def regions(self, field: Tensor) -> dict[str, Tensor]:
         """The mean and the total of each labelled structure, free of partial volume."""
         if self.outlines is None:
             return {}
-        return self.outlines.regions(field * self._tissue())
+        tissue = self._tissue()
+        return self.outlines.regions(field * tissue, damped(field, self._typical) * tissue)
+
+    def _multipliers(self) -> list[Tensor]:
+        """They are kept while the unknowns stay as they are: that is, along z's whole path."""
+        whites, (known, versions, found) = list(self._unknowns.held.values()), self._known
+        now = [*(white._version for white in whites), *self.hyperparameters.values()]
+        if now != versions or any(a is not b for a, b in zip(whites, known, strict=True)):
+            tissue = self._tissue()
+            found = [tissue] if self.outlines is None else [tissue * m for m in self.outlines()]
+            self._known = self._known if found[0].requires_grad else (whites, now, found)
+        return found
 
     def _tissue(self) -> Tensor | float:
         return 1.0 if self.tissues is None else self.tissues(self.hyperparameters["image_weight"])

@@ -26,11 +26,17 @@ _RIM_LOG_SD = 0.5  # a spot's rim is only there to correct its core's size
 # The median and the log sd of a level of the outside: far from the labels, near or among them, and
 # in a patch. A wider prior would give a weakly seen level two modes, one of them at next to zero.
 _FAR, _NEAR, _PATCH = (0.003, 1.5), (0.05, 1.0), (0.5, 1.0)
-_FILLED = 0.1  # of the counts: from this share, the outside is an object with a field of its own
+_FILLED = 0.2  # of the counts: from this share, the outside is an object with a field of its own
 _MISSED = 0.02  # of the typical activity: labels that all have less lie beside the object
 _UNSEEN_SHIFT = 4.0  # the information of a mode that should not have been left out
 _UNSHIFTED = 1e-3  # the weight of the outlines as given, in a structure's figures
+_HOT, _LESION_WIDTH = 1.5, 16  # a hot lesion: over this level, and within so many pixels a side
+ROOT = 0.35  # of the field that it follows, which brings a body's variation down to a texture's
 _CLEAR = 8  # a power of the blurred outside's share, which is near 1 only clear of any spill
+
+
+def damped(field: Tensor, typical: float) -> Tensor:
+    return typical * (field.clamp_min(1e-20) / typical) ** ROOT
 
 
 class _Levels(Unknown):
@@ -59,6 +65,7 @@ class Outlines(nn.Module):
 
     owners: Tensor  # of each cell: the parts of the outside come first, and then the structures
     spots: Tensor  # of each cell, from 1; 0 for none
+    damped: Tensor | None  # of each cell: whether it follows only a root of the field
 
     def __init__(self, labels: np.ndarray, grid: Grid, error: float) -> None:
         super().__init__()
@@ -71,6 +78,7 @@ class Outlines(nn.Module):
         self.outside: Unknown | None = None
         self.spot_levels: Unknown | None = None
         self.shifts: Shifts | None = None
+        self.register_buffer("damped", None, persistent=False)
 
     @property
     def is_filled(self) -> bool:
@@ -81,6 +89,7 @@ class Outlines(nn.Module):
         """Choose the cells and their first levels. Returns a rough image of the field."""
         numbers, flat = self._numbers, typical * tissue
         del self._numbers
+        self.typical = typical
         self._cut(numbers, np.zeros_like(numbers), field)
         means = self.shares.sums(field * tissue) / self.shares.sums(torch.ones_like(field))
         if not means[0, 1:].max() > _MISSED * typical:
@@ -89,12 +98,11 @@ class Outlines(nn.Module):
                 "Check that they are registered to the scan, and in its orientation."
             )
         levels = self._fitted(data, flat)
-        counts = levels * self.shares.sums(tissue * data.sensitivity())
-        if counts[0, 0] > _FILLED * counts.sum():
+        fit = FirstFit(data, self.shares, self.grid, flat, levels, self.error)
+        if fit.outside_share() > _FILLED:
             outside = self.shares.paint(torch.eye(1, levels.shape[1]).to(levels))
             field = filled_in(field, blur(outside, [1.0] * len(self.grid.shape)) ** _CLEAR)
         else:
-            fit = FirstFit(data, self.shares, self.grid, flat, levels, self.error)
             outside_parts = divided_outside(numbers > 0, fit.outside_patches(), self.grid)
             parts, spots = int(outside_parts.max()) + 1, fit.spots(numbers.shape) * (numbers > 0)
             self._cut(np.where(numbers > 0, numbers + parts - 1, outside_parts), spots, field)
@@ -107,12 +115,18 @@ class Outlines(nn.Module):
         self._begin(data, field * tissue)
         if self.error:
             self._set_up_shifts(data, field * tissue)
+        if self.is_filled:
+            self._damp_hot_lesions(field)
         return field
 
-    def forward(self) -> Tensor:
-        return self.shares.paint(self._cell_levels(), self._shift())
+    def forward(self) -> list[Tensor]:
+        """What multiplies the field; and then, if any cells are damped, what multiplies theirs."""
+        levels, shift = self._cell_levels(), self._shift()
+        if self.damped is None:
+            return [self.shares.paint(levels, shift)]
+        return [self.shares.paint(levels * cells, shift) for cells in (~self.damped, self.damped)]
 
-    def regions(self, field: Tensor) -> dict[str, Tensor]:
+    def regions(self, field: Tensor, damped_field: Tensor) -> dict[str, Tensor]:
         """Each structure's own mean and total: its level times the field under its shares."""
         shift = self._shift()
 
@@ -120,7 +134,10 @@ class Outlines(nn.Module):
             # A tiny structure may be shifted off the grid, or between the pixels' boxes.
             return self.shares.sums(image, shift).lerp(self.shares.sums(image), _UNSHIFTED)
 
-        totals = self._by_owner(self._cell_levels() * sums(field))[:, -self.count :]
+        under = sums(field)
+        if self.damped is not None:
+            under = torch.where(self.damped, sums(damped_field), under)
+        totals = self._by_owner(self._cell_levels() * under)[:, -self.count :]
         sizes = self._by_owner(sums(torch.ones_like(field)))[:, -self.count :]
         return {
             "region_mean": totals / sizes,
@@ -171,12 +188,29 @@ class Outlines(nn.Module):
             )
             self.spot_levels.begin_at((found / plain).nan_to_num(1)[:, 1:])
 
+    def _damp_hot_lesions(self, field: Tensor) -> None:
+        """A field that describes a whole body is far rougher than a lesion's texture.
+
+        Times a high level, that would cost so much that a bump of the field took the level's
+        place, and brought the partial volume back.
+        """
+        sizes, levels = self.shares.sums(torch.ones_like(field)), self._cell_levels()
+        largest = (_LESION_WIDTH * self.grid.pixel_size) ** len(self.grid.shape)
+        hot = (levels > _HOT) & (sizes * math.prod(self.grid.spacing) < largest)
+        if hot.any():
+            ratios = self.shares.sums(field) / self.shares.sums(damped(field, self.typical))
+            self.levels.begin_at(torch.where(hot, levels * ratios, levels)[:, 1:])
+            self.damped = hot[0]
+
     def _set_up_shifts(self, data: DataTerm, under: Tensor) -> None:
         axes = len(self.grid.shape)
         half = (
             torch.eye(axes).to(under).reshape(axes, axes, *[1] * axes) * torch.ones_like(under) / 2
         )
-        levels, image = self._cell_levels().expand(axes, -1), under * self()
+        levels, image = (
+            self._cell_levels().expand(axes, -1),
+            under * self.shares.paint(self._cell_levels()),
+        )
         slopes = under * (self.shares.paint(levels, half) - self.shares.paint(levels, -half))
         self.shifts = cast(Shifts(self.grid, self.error), under.device, under.dtype)
         if self.shifts.choose(slopes, data.information(image)) > _UNSEEN_SHIFT:

@@ -24,6 +24,7 @@ _STEPS, _SHAPE_STEPS = 100, 40  # of EM: for the whole fit, and then for the sha
 _TEXTURE_BLUR, _FREE_BLUR = 4.0, 0.6  # pixels, of the steps of the smooth and the free images
 _HASTE = 1.5  # the power of a free image's steps: EM is slow there, and stable up to 2
 _FIRST_OUTSIDE = 0.1  # of the typical activity, since EM cannot leave 0
+_WIDE = 0.5  # of a pixel. In a narrower gap the outside has one level, or it would take the texture
 _ACTIVE = 0.3  # of the typical activity, from which a patch of the outside gets its own level
 _LEAST_COUNTS = 100  # that such a patch must have given
 _SPILL = 2  # times the mean activity that the outlines' error moves outside, which is no patch
@@ -54,17 +55,24 @@ class FirstFit:
         self._data, self._shares, self._grid, self._error = data, shares, grid, error
         self._seen, outside = data.sensitivity(), torch.eye(1, levels.shape[1]).to(levels)
         self._gaps, self._levels = under * shares.paint(outside), levels * (1 - outside)
+        self._wide = shares.paint(outside) > _WIDE
         self._outside = torch.full_like(under, _FIRST_OUTSIDE)
         self._texture, self._spots = under, torch.ones_like(under)
         for _ in range(_STEPS):
             self._step(None)
+
+    def outside_share(self) -> float:
+        """Of the counts."""
+        return float(
+            (self._gaps * self._outside * self._seen).sum() / (self._image() * self._seen).sum()
+        )
 
     def outside_patches(self) -> np.ndarray:
         """On the grid: the patches of the outside that hold activity, numbered from 1."""
         inside = self._inside()
         spilt = (blur(inside, [self._error / h for h in self._grid.spacing]) - inside).clamp_min(0)
         activity = self._outside * self._gaps
-        active = (activity - _SPILL * spilt > _ACTIVE * self._gaps) & (self._gaps > 0)
+        active = (activity - _SPILL * spilt > _ACTIVE * self._gaps) & self._wide
         return _strongest(_array(active), _array(activity * self._seen), _LEAST_COUNTS)
 
     def spots(self, fine_shape: tuple[int, ...]) -> np.ndarray:
@@ -109,7 +117,10 @@ class FirstFit:
         # The levels and the texture both answer a broad misfit, so the texture takes half a step.
         self._levels = self._levels * ratio(self._texture * self._spots, sums)
         self._texture = self._texture * ratio(inside, blurring(_TEXTURE_BLUR)).sqrt()
-        self._outside = self._outside * ratio(self._gaps, blurring(_FREE_BLUR)) ** _HASTE
+        free = ratio(self._gaps * self._wide, blurring(_FREE_BLUR)) ** _HASTE
+        self._outside = self._outside * torch.where(
+            self._wide, free, ratio(self._gaps * ~self._wide, torch.sum)
+        )
         if windows is not None:
             self._spots = self._spots * ratio(inside, blurring(0)) ** (_HASTE * windows)
 
