@@ -60,7 +60,7 @@ def test_a_calibrated_posterior_scores_as_one():
         sd = np.where(np.arange(500), 0.03, 1e-4) * truth
         draws = rng.normal(rng.normal(truth, sd), sd, (1000, 500))
         record = {"condition": "exact", "subject": "one", "visit": visit, "labels": range(1, 501)}
-        record |= {"truth": truth, "draws": draws, "converged": True, "seconds": 1}
+        record |= {"truth": truth, "draws": draws, "region_ess": [400], "seconds": 1}
         records.append(record | dict.fromkeys(RIVALS, 1.1 * truth))
     groups = scored(records).groupby("quantity")
     assert groups.size().to_dict() == {"means": 1000, "ratios": 998, "changes": 500}

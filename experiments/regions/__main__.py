@@ -92,7 +92,7 @@ def run(design: Design, condition: str, visit: int, engine: tp.Engine, views: in
         **rival_means(scan, labels, in_view(subject.mu) > 0, fwhm),
     }
     record = {"condition": condition, "subject": design.name, "visit": visit}
-    record |= {key: result.summary[key] for key in ("converged", "seconds", "ess_min")}
+    record |= {key: result.summary[key] for key in ("seconds", "ess_min")}
     record["region_ess"] = diagnose(result.unknowns["region_mean"])[0].tolist()
     return record | {key: values.tolist() for key, values in arrays.items()}
 

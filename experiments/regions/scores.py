@@ -73,13 +73,13 @@ def tables(records: list[Record]) -> str:
     means = rows[rows.quantity == "means"].groupby(["condition", "subject"])
     each = []
     for key, own in runs.groupby(["condition", "subject"], sort=False):
-        cost = f"{own.converged.sum()} of {len(own)}", f"{own.seconds.mean():.0f}"
+        cost = f"{np.median(np.concatenate([*own.region_ess])):.0f}", f"{own.seconds.mean():.0f}"
         each.append([*key, *_cells(means.get_group(key)), *cost])
     return "\n\n".join(
         [
             _table(["condition", "quantity", *_SCORES], overall),
-            _table(["condition", "subject", *_SCORES, "converged", "seconds"], each),
-            f"Of {len(runs)} runs, {runs.converged.sum()} converged. The rivals' columns are their "
-            "median errors. A change is the second scan's mean over the first's.",
+            _table(["condition", "subject", *_SCORES, "median ESS", "seconds"], each),
+            "The rivals' columns are their median errors. A change is the second scan's mean over "
+            "the first's.",
         ]
     )

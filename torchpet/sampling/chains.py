@@ -70,6 +70,11 @@ class Chains:
         self.target.unknowns.hold(self.whites)
         self.state = self.sampler.init(chains_innermost(position["z"]))
 
+    def keep_unknowns_waiting(self) -> None:
+        """If they have not moved yet, put their start and their refits off by a step."""
+        if self.taken <= self._wait:
+            self.taken = min(self.taken, self._wait - 1)
+
     def end_tuning(self) -> None:
         self.tuner.steps = self.beside_tuner.steps = 0
         self._refits, self._wait = (), 0

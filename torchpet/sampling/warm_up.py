@@ -20,11 +20,11 @@ Curves = dict[str, Sequence[Sequence[float]]]
 
 
 class Choice(NamedTuple):
-    """A step of a stage: how it went, new hyperparameters, and a new z if they call for one."""
+    """A step of a stage: how it went, new hyperparameters, and where chains are to be put."""
 
     info: Info
     values: Mapping[str, Any] = {}
-    z: Tensor | None = None
+    moved: Position | None = None  # all of a position, or a part
 
 
 class Stage(Stateful):
@@ -98,16 +98,15 @@ class WarmUp(Stateful):
         if self.stages_left == len(self.stages) or stage.taken >= stage.steps:
             self._enter(len(self.stages) - self.stages_left)
             return None
-        info, values, z = stage.advance(self.generator)
+        info, values, moved = stage.advance(self.generator)
         stage.taken += 1
-        if values or z is not None:
+        if values or moved:
             self.posterior.update(values)
             gaussian = self.posterior.prior.gaussian
-            if z is not None and gaussian.truncated:  # the kept modes move with the Gaussian
-                z = gaussian.field(gaussian.whiten(z))
+            if moved and gaussian.truncated:  # the kept modes move with the Gaussian
+                moved = moved | {"z": gaussian.field(gaussian.whiten(moved["z"]))}
             for chains in stage.all_chains:
-                moved = {} if z is None or chains is not stage.chains else {"z": z}
-                chains.move(chains.position | moved)
+                chains.move(chains.position | (moved if moved and chains is stage.chains else {}))
         return info
 
     def finish(self) -> None:

@@ -112,7 +112,7 @@ class EmpiricalBayes(Stage):
                 "learn the prior well. The intervals depend on its settings and may be too narrow."
             )
         values = {name: value for name, value in values.items() if name in self._learnt}
-        return Choice(info._replace(gradients=info.gradients + 2), values, z)
+        return Choice(info._replace(gradients=info.gradients + 2), values, {"z": z})
 
     @property
     def _now(self) -> dict[str, float]:

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchpet.kernels.chains import choose
 from torchpet.model.posterior import Posterior
 from torchpet.model.target import Target
+from torchpet.model.unknowns import Position
 from torchpet.sampling.chains import Chains
 from torchpet.sampling.hmc import HMC, HMCState
 from torchpet.sampling.sampler import Info
@@ -22,7 +23,7 @@ _FORGETTING = 0.3  # of the curvatures at each step, since the target keeps chan
 
 #: Steps in which scattered chains fall most of the way. Until then the unknowns stay put.
 FALLING = 4
-_LEAST_SETTLING, _MOST_SETTLING = 6, 60
+_LEAST_SETTLING, _MOST_FALLING, _MOST_SETTLING = 6, 40, 60
 _REFITS = (FALLING, FALLING + 3)  # the second is made where the first has put the unknowns
 _ASTRAY = 10  # times the energy's spread, above the median: no mode of any weight lies there
 _MOVING = 0.3  # below this acceptance, a steady energy only means that the chains are stuck
@@ -81,20 +82,25 @@ class Settling(Stage):
     def __init__(self, posterior: Posterior, chains: int) -> None:
         falling = mirrored_chains(Target(posterior), _MOST_SETTLING, _REFITS)
         super().__init__(falling, _MOST_SETTLING, max(LEARNING_CHAINS, chains + chains % 2))
-        self._least = max(_REFITS) + 3 if posterior.unknowns else _LEAST_SETTLING
+        self._least = max(_REFITS) + 3 if posterior.unknowns else 0
 
     def advance(self, generator: torch.Generator) -> Choice:
-        before = self.chains.state
-        info = self.chains.step(generator)
-        fall = float((before.energy - self.chains.state.energy).mean())
+        chains, before = self.chains, self.chains.state
+        info = chains.step(generator)
+        fall = float((before.energy - chains.state.energy).mean())
         steady = abs(fall) < math.sqrt(before.z[0].numel())  # the energy's own spread
-        if self.taken + 1 >= self._least and steady and float(info.acceptance.mean()) > _MOVING:
+        steady = steady and float(info.acceptance.mean()) > _MOVING
+        if not steady and self.taken < _MOST_FALLING:
+            chains.keep_unknowns_waiting()  # or they would run off to fit a z that is still wild
+        if steady and self.taken + 1 >= _LEAST_SETTLING and chains.taken >= self._least:
             self.steps = self.taken + 1
-        return Choice(info, z=self._gathered() if self.taken >= FALLING - 1 else None)
+        return Choice(info, moved=self._gathered() if self.taken >= FALLING - 1 else None)
 
-    def _gathered(self) -> Tensor | None:
+    def _gathered(self) -> Position | None:
         """Chains that began where no path of theirs is sound join the middle one."""
-        z, energy = self.chains.state.z, self.chains.state.energy
-        middle = int(energy.argsort()[len(z) // 2])
-        astray = energy > energy[middle] + _ASTRAY * (1 + math.sqrt(z[0].numel()))
-        return choose(astray, z[middle].expand_as(z), z) if astray.any() else None
+        position, energy = self.chains.position, self.chains.state.energy
+        middle = int(energy.argsort()[len(energy) // 2])
+        astray = energy > energy[middle] + _ASTRAY * (1 + math.sqrt(position["z"][0].numel()))
+        if not astray.any():
+            return None
+        return {name: choose(astray, x[middle].expand_as(x), x) for name, x in position.items()}
