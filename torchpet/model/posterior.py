@@ -51,11 +51,14 @@ class Posterior(nn.Module):
         self._of_activity.add_slopes(slopes, self.reparametrization, z, gradient)
         return self.reparametrization.backward(z, gradient)
 
-    def reported(self, z: Tensor) -> dict[str, Tensor]:
-        """What a draw keeps: the ``image``, and the other values by name."""
+    def reported(self, z: Tensor, generator: torch.Generator | None = None) -> dict[str, Tensor]:
+        """What a draw keeps: the ``image``, and the other values by name.
+
+        With a ``generator``, the structures' figures include the error that the grid makes.
+        """
         values = {name: unknown.value for name, unknown in self.unknowns.by_name.items()}
         if self.anatomy is not None:
-            values |= self.anatomy.regions(self.reparametrization(z))
+            values |= self.anatomy.regions(self.reparametrization(z), generator)
         return {"image": self.activity(z), **values}
 
     @property

@@ -124,7 +124,7 @@ class Run(Stateful):
             self.divergences += info.divergences
             if (self.sampled + 1) % self.thin == 0:
                 traced = {"energy": chains.state.energy, "acceptance": info.acceptance}
-                draw = self.posterior.reported(chains.state.z) | traced
+                draw = self.posterior.reported(chains.state.z, self.warm_up.generator) | traced
                 self.store.append({name: x.cpu().numpy() for name, x in draw.items()})
             self._after_step(info)
         self.stopped_by = "draws" if self.engine.steps else "max_seconds"

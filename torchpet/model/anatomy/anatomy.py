@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchpet.errors import InputError
+from torchpet.kernels.chains import normal
 from torchpet.kernels.separable import blur
 from torchpet.model.anatomy.first_levels import fitted_levels
 from torchpet.model.anatomy.outlines import ROOT, Outlines, damped
@@ -21,6 +22,9 @@ from torchpet.state.settings import AUTO, auto_or_number
 Source = str | os.PathLike[str] | Any
 
 _USUAL_ERROR = {"mm": 1.0, "pixel": 0.5}  # a good segmentation of an MR image, well registered
+# Pixels only approximate a sharp outline and its blur. On the built-in brain at 3,000,000 counts,
+# that leaves this relative error in a structure's mean, which no number of counts removes.
+_GRID_ERROR = 0.015
 _CLASS_BLUR = 1.5  # pixels: about how much sharper the classes are than a first image
 
 
@@ -101,12 +105,16 @@ class Anatomy(Component):
             m = m + ROOT * lesions[0] * damped(field, self._typical) / field.clamp_min(1e-20)
         return m * gradient
 
-    def regions(self, field: Tensor) -> dict[str, Tensor]:
+    def regions(self, field: Tensor, generator: torch.Generator | None) -> dict[str, Tensor]:
         """The mean and the total of each labelled structure, free of partial volume."""
         if self.outlines is None:
             return {}
         tissue = self._tissue()
-        return self.outlines.regions(field * tissue, damped(field, self._typical) * tissue)
+        figures = self.outlines.regions(field * tissue, damped(field, self._typical) * tissue)
+        if generator is None:
+            return figures
+        factor = torch.exp(_GRID_ERROR * normal((self.outlines.count,), field, generator))
+        return {name: values * factor for name, values in figures.items()}
 
     def _multipliers(self) -> list[Tensor]:
         """They are kept while the unknowns stay as they are: that is, along z's whole path."""

@@ -26,7 +26,7 @@ _RIM_LOG_SD = 0.5  # a spot's rim is only there to correct its core's size
 # The median and the log sd of a level of the outside: far from the labels, near or among them, and
 # in a patch. A wider prior would give a weakly seen level two modes, one of them at next to zero.
 _FAR, _NEAR, _PATCH = (0.003, 1.5), (0.05, 1.0), (0.5, 1.0)
-_FILLED = 0.2  # of the counts: from this share, the outside is an object with a field of its own
+_FILLED = 0.14  # of the counts: a scalp gives less, and a body around its labelled organs more
 _MISSED = 0.02  # of the typical activity: labels that all have less lie beside the object
 _UNSEEN_SHIFT = 4.0  # the information of a mode that should not have been left out
 _UNSHIFTED = 1e-3  # the weight of the outlines as given, in a structure's figures
