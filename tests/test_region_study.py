@@ -66,4 +66,4 @@ def test_a_calibrated_posterior_scores_as_one():
     assert groups.size().to_dict() == {"means": 1000, "ratios": 998, "changes": 500}
     assert groups.held.mean().to_numpy() == pytest.approx(0.95, abs=0.03)
     assert groups.z.std().to_numpy() == pytest.approx(1, abs=0.1)
-    assert "| 10.0% | 10.0% | 10.0% | 2 of 2 |" in tables(records)
+    assert "| 10.0% | 10.0% | 10.0% | 400 |" in tables(records)

@@ -27,6 +27,7 @@ _RIM_LOG_SD = 0.5  # a spot's rim is only there to correct its core's size
 # in a patch. A wider prior would give a weakly seen level two modes, one of them at next to zero.
 _FAR, _NEAR, _PATCH = (0.003, 1.5), (0.05, 1.0), (0.5, 1.0)
 _FILLED = 0.14  # of the counts: a scalp gives less, and a body around its labelled organs more
+_FILLED_BESIDE = 0.35  # the same, for an outside that is a few organs beside the labels
 _MISSED = 0.02  # of the typical activity: labels that all have less lie beside the object
 _UNSEEN_SHIFT = 4.0  # the information of a mode that should not have been left out
 _UNSHIFTED = 1e-3  # the weight of the outlines as given, in a structure's figures
@@ -99,9 +100,12 @@ class Outlines(nn.Module):
             )
         levels = self._fitted(data, flat)
         fit = FirstFit(data, self.shares, self.grid, flat, levels, self.error)
-        if fit.outside_share() > _FILLED:
+        surrounded = fit.outside_surrounds()
+        if fit.outside_share() > (_FILLED if surrounded else _FILLED_BESIDE):
             outside = self.shares.paint(torch.eye(1, levels.shape[1]).to(levels))
             field = filled_in(field, blur(outside, [1.0] * len(self.grid.shape)) ** _CLEAR)
+            if not surrounded:  # what lies around the labels is then mostly air
+                field = field.maximum(typical * (1 - outside))
         else:
             outside_parts = divided_outside(numbers > 0, fit.outside_patches(), self.grid)
             parts, spots = int(outside_parts.max()) + 1, fit.spots(numbers.shape) * (numbers > 0)

@@ -25,6 +25,8 @@ _TEXTURE_BLUR, _FREE_BLUR = 4.0, 0.6  # pixels, of the steps of the smooth and t
 _HASTE = 1.5  # the power of a free image's steps: EM is slow there, and stable up to 2
 _FIRST_OUTSIDE = 0.1  # of the typical activity, since EM cannot leave 0
 _WIDE = 0.5  # of a pixel. In a narrower gap the outside has one level, or it would take the texture
+_BODY_BLUR, _BODY_LEVEL = 1.5, 0.1  # pixels, and of the typical activity: unlabelled soft tissue
+_BODY_SIZE = 0.6  # of the labels' own: a scalp has half of that, and an abdomen nearly twice
 _ACTIVE = 0.3  # of the typical activity, from which a patch of the outside gets its own level
 _LEAST_COUNTS = 100  # that such a patch must have given
 _SPILL = 2  # times the mean activity that the outlines' error moves outside, which is no patch
@@ -66,6 +68,12 @@ class FirstFit:
         return float(
             (self._gaps * self._outside * self._seen).sum() / (self._image() * self._seen).sum()
         )
+
+    def outside_surrounds(self) -> bool:
+        """Whether the active outside is large beside the labels, as a body is and an organ not."""
+        sigmas = [_BODY_BLUR] * len(self._grid.shape)
+        broad = blur(self._gaps * self._outside, sigmas) / blur(self._gaps, sigmas)
+        return bool(((broad > _BODY_LEVEL) & self._wide).sum() > _BODY_SIZE * (~self._wide).sum())
 
     def outside_patches(self) -> np.ndarray:
         """On the grid: the patches of the outside that hold activity, numbered from 1."""
