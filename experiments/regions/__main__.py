@@ -25,6 +25,7 @@ CONDITIONS = ("exact", "sloppy", "resolution")
 _PLANE, _VOLUME = (64, 64), (8, 32, 32)
 _PLANE_SPACING = 3.0
 _KEPT_DRAWS = 2000
+_UNSEEN = 1  # the model was developed on the subjects that an offset of 0 gives
 
 
 class Design(NamedTuple):
@@ -48,7 +49,7 @@ class Design(NamedTuple):
 
     def subject(self) -> Subject:
         grid = tp.Grid(self.shape, self.pixel_size, _PLANE_SPACING)
-        return Subject(self.kind, grid, seed=self.counts)
+        return Subject(self.kind, grid, seed=self.counts + _UNSEEN)
 
 
 DESIGNS = (

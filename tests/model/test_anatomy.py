@@ -9,6 +9,7 @@ from torchpet.analysis.diagnostics import mcse
 from torchpet.jobs.side_images import with_images
 from torchpet.model.assembly import assemble
 from torchpet.model.target import Target
+from torchpet.sampling.sheared import Shear
 
 SIZE, FINE, FWHM = 24, 4, 2.0
 Y, X = np.indices((SIZE * FINE,) * 2) / FINE - SIZE / 2
@@ -107,6 +108,27 @@ def test_the_slopes_of_all_unknowns_match_differences():
         )
 
 
+def test_a_bent_shear_keeps_volumes_and_has_the_right_slope():
+    generator = torch.Generator().manual_seed(0)
+    field, root, regression, pull, start, x = (
+        torch.randn(shape, generator=generator, dtype=torch.float64) / 2
+        for shape in ((3, 4), (3, 3), (3, 3), (1, 7), (1, 7), (1, 3))
+    )
+    rates = torch.tensor([0, 1.5, 0], dtype=torch.float64)
+    regression = regression * (rates > 0) * (rates == 0)[:, None]
+    shear = Shear(field, root, rates, x[0], regression)
+
+    def moved(point, x):
+        return torch.cat(shear.moved(point[:, :4], point[:, 4:], x), 1)
+
+    of_point, _ = torch.autograd.functional.jacobian(moved, (start, x))
+    assert float(of_point.squeeze().det()) == pytest.approx(1)
+    torch.testing.assert_close(moved(moved(start, x), -x), start)
+    change = (moved(start, 1e-6 * x) - moved(start, -1e-6 * x)) / 2e-6
+    slope = shear.slope(start[:, 4:], pull[:, :4], pull[:, 4:])
+    assert float((slope * x).sum()) == pytest.approx(float((pull * change).sum()))
+
+
 def test_outlines_remove_partial_volume_and_invent_no_contrast():
     means = run(scan_of(ACTIVITY), labels=LABELS, error=0).unknowns["region_mean"]
     assert (np.abs(means.mean((0, 1)) - [1, 5, 1]) < 4.5 * means.std((0, 1))).all()
@@ -118,9 +140,10 @@ def test_an_outline_that_is_off_is_mended_if_its_error_is_stated():
     assert abs(means[..., 1].mean() - 5) < 4 * means[..., 1].std() < 2.5
 
 
-def test_what_has_no_outline_stays_visible():
+@pytest.mark.parametrize("error", [0, 0.5])
+def test_what_has_no_outline_stays_visible(error):
     lesion, organ = disc(3, -5, 1.5), disc(-4, 2, 2)
-    result = run(scan_of(np.where(lesion, 6, ACTIVITY)), labels=LABELS * ~organ, error=0)
+    result = run(scan_of(np.where(lesion, 6, ACTIVITY)), labels=LABELS * ~organ, error=error)
     for where, level in ((lesion, 6), (organ, 5)):
         whole = where.reshape(SIZE, FINE, SIZE, FINE).all((1, 3))
         assert result.mean[whole].mean() == pytest.approx(level, rel=0.25)

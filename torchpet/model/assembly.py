@@ -24,6 +24,7 @@ from torchpet.scan import Scan
 _MLEM_STEPS = 15  # enough for the object's outline and level, and too few for much noise
 _BLUR = 0.01  # of the grid's width, which tames the rest of that noise
 _TEXTURE = 0.15  # the first guess of the activity's relative sd within a structure
+_EXPONENTIAL = 100  # times the typical activity: so far below its unit, a softplus is exp
 _FLOOR = 1 / 250  # of the typical activity: where chains start in an empty background
 
 
@@ -49,6 +50,8 @@ def assemble(
         image = anatomy.setup(scan, data, image, typical)
     reparametrization.setup(scan.grid, typical)
     cast(reparametrization, device, dtype)
+    if anatomy is not None and anatomy.leaves_only_texture:
+        _make_exponential(reparametrization, typical)
     start = reparametrization.inverse(image.clamp_min(typical * _FLOOR))
     activity = reparametrization if anatomy is None else nn.Sequential(reparametrization, anatomy)
     prior.setup(scan.grid, activity.__call__, start[0])
@@ -71,10 +74,16 @@ def as_prior(prior: Prior | Term | None) -> Prior:
     return Matern(terms=[prior]) if isinstance(prior, Term) else prior or Matern()
 
 
+def _make_exponential(shape: Reparametrization, typical: float) -> None:
+    """A texture is a factor. A level then trades against z along a straight line, and mixes."""
+    if "unit" in shape.learnt:
+        shape.update(unit=_EXPONENTIAL * typical)
+    shape.learnt = shape.learnt - {"unit", "smoothing"}
+
+
 def _expect_only_texture(posterior: Posterior) -> None:
     """The field has no edges to spare, and a first image says nothing of its variance."""
     prior, shape, start = posterior.prior, posterior.reparametrization, posterior.start
-    shape.learnt = shape.learnt - {"smoothing"}
     if (edges := posterior.terms.get("edges")) is not None and "edge_weight" in edges.learnt:
         edges.learnt = set()
     if "variance" in prior.learnt:

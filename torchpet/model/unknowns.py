@@ -55,6 +55,11 @@ class Unknown(nn.Module):
             return self.centre * torch.exp(self.sd / self.centre * self.white)
         return self.centre + self.sd * self.white
 
+    @property
+    def rates(self) -> Tensor:
+        """d ln(value) / d white, for values that add to the activity beside larger ones; else 0."""
+        return torch.zeros_like(self.white)
+
     def over(self, array: Tensor) -> Tensor:
         """A single ``value``, shaped to multiply a batch of arrays like this one."""
         return self.value.reshape(-1, *[1] * array.ndim)

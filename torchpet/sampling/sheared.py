@@ -24,19 +24,36 @@ class Shear(NamedTuple):
     """Coordinates in which the unknowns β are nearly white, and independent of z.
 
     A step x moves β by ``root`` x, and z by minus ``field``ᵀ times that: by what makes up for it.
+
+    A cold level is sampled as a logarithm, but what makes up for it is linear in the level itself.
+    So z and the other unknowns follow v = exp(``rates`` (β - ``origin``)) / ``rates`` in its
+    place. That only shears, and so keeps volumes.
     """
 
     field: Tensor  # (unknown, pixel)
     root: Tensor  # (unknown, unknown): of β's posterior covariance
+    rates: Tensor  # 0 for an unknown that is followed as it is
+    origin: Tensor
+    regression: Tensor  # (unknown, unknown): of the others on those with a rate
 
     def moved(self, z: Tensor, white: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         step = x @ self.root.T
-        moved = torch.addmm(z.flatten(1).T, self.field.T, step.T, alpha=-1)
+        rise = self._stretch(white) * torch.expm1(self.rates * step) / self.rates.clamp_min(1e-20)
+        bend = (self.rates > 0) * (rise - step)
+        step = step + bend @ self.regression.T
+        moved = torch.addmm(z.flatten(1).T, self.field.T, (step + bend).T, alpha=-1)
         return moved.T.reshape(z.shape), white + step
 
-    def slope(self, along_z: Tensor, along_white: Tensor) -> Tensor:
+    def slope(self, white: Tensor, along_z: Tensor, along_white: Tensor) -> Tensor:
         """A gradient with respect to x."""
-        return (along_white - (self.field @ along_z.flatten(1).T).T) @ self.root
+        made_up = -(self.field @ along_z.flatten(1).T).T
+        straight = along_white + made_up
+        bent = (self._stretch(white) - 1) * (made_up + straight @ self.regression)
+        return (straight + bent) @ self.root
+
+    def _stretch(self, white: Tensor) -> Tensor:
+        """dv/dβ."""
+        return torch.exp(self.rates * (white - self.origin))
 
 
 class _Point(NamedTuple):
@@ -45,7 +62,7 @@ class _Point(NamedTuple):
 
 
 class ShearedHMC(Stateful):
-    """Leapfrog paths in x. The shear is linear and fixed, so any one leaves the draws exact.
+    """Leapfrog paths in x. The shear is fixed, so any one leaves the draws exact.
 
     Chains that are ``paired`` get opposite velocities, the second half against the first.
     """
@@ -75,7 +92,7 @@ class ShearedHMC(Stateful):
     def energy_and_slope(self, z: Tensor, white: Tensor) -> tuple[Tensor, Tensor]:
         unknowns = self.target.unknowns
         energy, gradient = self.target.joint({"z": z, **unknowns.split(white)})
-        return energy, Shear(*self.axes).slope(gradient["z"], unknowns.join(gradient))
+        return energy, Shear(*self.axes).slope(white, gradient["z"], unknowns.join(gradient))
 
     def step(self, position: Position, generator: torch.Generator) -> tuple[Position, Info]:
         shear, unknowns = Shear(*self.axes), self.target.unknowns

@@ -18,6 +18,7 @@ from torchpet.grid import Grid
 from torchpet.model.target import Target
 from torchpet.state import Stateful
 
+_STEEP = 4.0  # a ratio of two variances over eight pairs that chance seldom gives
 _RATE = 0.4  # of the running means: eight pairs of chains are noisy, but the target moves
 
 
@@ -41,9 +42,23 @@ class Evidence(Stateful):
             gradients += [added, self._target.gradient(z) - gradients[0] - added, z - centre]
         modes = gaussian.analyse(z - centre)
         products = [(modes * gaussian.analyse(g)).mean(0) for g in gradients]
+        if self._target.unknowns:
+            products[0] = self._steadier(z, modes, gradients[0], products[0])
         new = [self.whole(product * gaussian.scales.sign()) for product in products]
         self.means = [a.lerp(b, _RATE) for a, b in zip(self.means or new, new, strict=True)]
         self.signal = self.whole(gaussian.whiten(centre)[0] ** 2)
+
+    def _steadier(self, z: Tensor, modes: Tensor, misfit: Tensor, share: Tensor) -> Tensor:
+        """The data's share is also 1 less the prior's. Take whichever has the smaller gradient.
+
+        A mode that trades against an unknown has a wide spread and a steep misfit at once, and
+        their covariance over a few chains is all noise.
+        """
+        gaussian = self._gaussian
+        terms = [term.gradient(z) for term in self._target.terms if term.is_active]
+        prior = gaussian.analyse(sum(terms, start=gaussian.gradient(z)))
+        steep = gaussian.analyse(misfit).var(0) > _STEEP * prior.var(0)
+        return torch.where(steep, 1 - (modes * prior).mean(0), share)
 
     @property
     def determined(self) -> Tensor:

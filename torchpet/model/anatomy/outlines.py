@@ -28,6 +28,7 @@ _RIM_LOG_SD = 0.5  # a spot's rim is only there to correct its core's size
 _FAR, _NEAR, _PATCH = (0.003, 1.5), (0.05, 1.0), (0.5, 1.0)
 _FILLED = 0.14  # of the counts: a scalp gives less, and a body around its labelled organs more
 _FILLED_BESIDE = 0.35  # the same, for an outside that is a few organs beside the labels
+_COLD = 0.7  # a level below this trades against its neighbours more than against the field
 _MISSED = 0.02  # of the typical activity: labels that all have less lie beside the object
 _UNSEEN_SHIFT = 4.0  # the information of a mode that should not have been left out
 _UNSHIFTED = 1e-3  # the weight of the outlines as given, in a structure's figures
@@ -53,6 +54,10 @@ class _Levels(Unknown):
     @property
     def value(self) -> Tensor:
         return torch.exp(self.priors[0] + self.priors[1] * self.white)
+
+    @property
+    def rates(self) -> Tensor:
+        return self.priors[1] * (self.value < _COLD)
 
     def whiten(self, value: Tensor) -> Tensor:
         return (value.log() - self.priors[0]) / self.priors[1]

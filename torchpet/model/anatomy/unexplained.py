@@ -17,10 +17,11 @@ from torchpet.kernels.chains import normal
 from torchpet.kernels.lanes import WIDTH
 from torchpet.kernels.separable import blur
 from torchpet.kernels.shares import Shares
+from torchpet.model.anatomy.first_levels import filled_in
 from torchpet.model.data_term import DataTerm
 from torchpet.model.mlem import back_projected_ratio
 
-_STEPS, _SHAPE_STEPS = 100, 40  # of EM: for the whole fit, and then for the shapes of the spots
+_STEPS, _SHAPE_STEPS = 100, 20  # of EM: for the whole fit, and then for the shapes of the spots
 _TEXTURE_BLUR, _FREE_BLUR = 4.0, 0.6  # pixels, of the steps of the smooth and the free images
 _HASTE = 1.5  # the power of a free image's steps: EM is slow there, and stable up to 2
 _FIRST_OUTSIDE = 0.1  # of the typical activity, since EM cannot leave 0
@@ -32,6 +33,7 @@ _LEAST_COUNTS = 100  # that such a patch must have given
 _SPILL = 2  # times the mean activity that the outlines' error moves outside, which is no patch
 _MOST_PATCHES = 32  # of each kind: the strongest
 _SCALES = (1.0, 2.0)  # pixels: the sd of the spots that are looked for. The field has wider ones
+_SURROUND = 2.5  # times the scale: a spot is set against this, since the fit takes up the broader
 _NOISE_BLUR = 3.0  # times the scale: 16 probes give a noisy variance, and the true one is smooth
 _PIXELS_PER_TEST = 2  # since neighbouring scores are much alike
 _OF_THE_PEAK = 0.6  # a smeared spot has a ring of the other sign, which is weaker than this
@@ -59,7 +61,7 @@ class FirstFit:
         self._gaps, self._levels = under * shares.paint(outside), levels * (1 - outside)
         self._wide = shares.paint(outside) > _WIDE
         self._outside = torch.full_like(under, _FIRST_OUTSIDE)
-        self._texture, self._spots = under, torch.ones_like(under)
+        self._under, self._texture, self._spots = under, under, torch.ones_like(under)
         for _ in range(_STEPS):
             self._step(None)
 
@@ -92,6 +94,9 @@ class FirstFit:
         numbers = np.zeros(fine_shape, np.int32)
         if not windows.any():
             return numbers
+        # The texture has taken a smeared copy of each spot, which would leave its shape too narrow.
+        clear = torch.tensor(~_widened(windows > 0, round(_TEXTURE_BLUR))).to(self._seen)[None]
+        self._texture = self._under * filled_in(self._texture / self._under, clear)
         for _ in range(_SHAPE_STEPS):
             self._step(torch.tensor(windows > 0).to(self._seen))
         contrast = _array((self._spots - 1) * self._inside() / self._spots)
@@ -130,13 +135,13 @@ class FirstFit:
             self._wide, free, ratio(self._gaps * ~self._wide, torch.sum)
         )
         if windows is not None:
-            self._spots = self._spots * ratio(inside, blurring(0)) ** (_HASTE * windows)
+            self._spots = self._spots * ratio(inside, blurring(_FREE_BLUR)) ** windows
 
     def _findings(self) -> tuple[np.ndarray, np.ndarray]:
         """Scores of spots, and where they pass what the largest of so many would by chance.
 
-        A score is the misfit's blurred gradient, over its sd under Poisson noise and the outlines'
-        error. Noise leaves less than that after a fit, so the test errs toward finding nothing.
+        A score is the misfit's gradient in a band of scales, over its sd under Poisson noise and the
+        outlines' error. Noise leaves less after a fit, so the test errs toward finding nothing.
         """
         from scipy import ndimage
 
@@ -147,9 +152,13 @@ class FirstFit:
         best, found = np.zeros(grid.shape), np.zeros(grid.shape, bool)
         for scale in _SCALES:
             sigmas = [scale * grid.pixel_size / h for h in grid.spacing]
-            counting, misplacing = (blur(x, sigmas).square().mean(0, keepdim=True) for x in noise)
+            own, *nulls = (
+                blur(x, sigmas) - blur(x, [_SURROUND * s for s in sigmas])
+                for x in (gradient, *noise)
+            )
+            counting, misplacing = (x.square().mean(0, keepdim=True) for x in nulls)
             variance = blur(counting, [_NOISE_BLUR * s for s in sigmas]) + blur(misplacing, sigmas)
-            score = _array((blur(gradient, sigmas) / variance.sqrt()).nan_to_num(0, 0, 0).abs())
+            score = _array((own / variance.sqrt()).nan_to_num(0, 0, 0).abs())
             score = score * labelled * ~_widened(found, round(4 * scale))
             nearby = ndimage.maximum_filter(score, round(12 * scale) + 1)
             new = (score > _OF_THE_PEAK * nearby) & _widened(score > threshold, round(2 * scale))

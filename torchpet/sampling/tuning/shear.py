@@ -24,6 +24,7 @@ _MOST_ITERATIONS = 60  # of conjugate gradients; about 40 serve from a cold star
 _WINDOW, _SETTLED = 5, 0.04
 _RATE = 0.2  # of the running curvatures, which then rest on about 100 moves
 _SURPRISE = 5  # one batch counts as at most this many times the curvature: a chain may be astray
+_BENT = 0.15  # the sd of a logarithm, below which its exponential is as good as straight
 _NEWTON_STEPS = 4
 _HALVINGS = 5  # of a Newton step that does not lower the energy
 _NEAR = 1.0  # in posterior sd, as an rms: from here the chains find the way themselves
@@ -67,7 +68,19 @@ def fitted_shear(sampler: ShearedHMC, position: Position) -> Shear:
     matrix = (torch.cat(along_white) - torch.cat(along_z) @ field.T).double().nan_to_num(0, 0, 0)
     values, axes = torch.linalg.eigh((matrix + matrix.T) / 2)
     # The prior alone has a precision of 1. The symmetric root is unique, unlike the axes' signs.
-    return Shear(field.contiguous(), ((axes * values.clamp_min(1).rsqrt()) @ axes.T).to(z))
+    root = (axes * values.clamp_min(1).rsqrt()) @ axes.T
+    with target.at_mean():
+        rates = target.unknowns.join({k: u.rates for k, u in target.unknowns.by_name.items()})[0]
+    rates = rates * (rates * root.norm(dim=1).to(z) > _BENT)
+    regression = _regression(root @ root, rates > 0)
+    return Shear(field.contiguous(), root.to(z), rates, white[0], regression.to(z))
+
+
+def _regression(covariance: Tensor, given: Tensor) -> Tensor:
+    """The slopes of the others' means on the ``given`` unknowns, and zeros elsewhere."""
+    slopes = torch.zeros_like(covariance)
+    slopes[:, given] = torch.linalg.solve(covariance[given][:, given], covariance[given]).T
+    return slopes * ~given[:, None]
 
 
 def _solve(product: LinearMap, inverse_mass: LinearMap, residual: Tensor, energy: Tensor) -> Tensor:
