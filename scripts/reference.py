@@ -33,7 +33,7 @@ INTERNAL = {
     *("placed", "arrays", "projection", "pieces", "explain_shape", "measured", "factorised"),
     *("update", "named_terms", "fill", "whiten", "capacity", "lengthened", "adopt", "follow"),
     *("penalty_moments", "state_dict", "load_state_dict", "begin_at", "regions"),
-    *("is_used", "leaves_only_texture"),
+    *("is_used", "leaves_only_texture", "of_a_list", "fitted_counts", "with_bins", "rates"),
 }
 OPENING = """# Reference
 

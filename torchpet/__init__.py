@@ -20,7 +20,7 @@ with contextlib.suppress(OSError, ValueError, IndexError), open("/proc/loadavg")
 _PUBLIC = {
     "errors": ("InputError", "InputWarning"),
     "grid": ("Grid",),
-    "scan": ("Scan", "Geometry", "Lines", "ParallelBeam"),
+    "scan": ("Scan", "Geometry", "Lines", "Events", "ParallelBeam"),
     "io.scans": ("read_scan", "write_scan"),
     "io.images": ("read_on_grid",),
     "io.runs.result": ("Result",),

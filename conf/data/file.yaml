@@ -18,3 +18,9 @@ calibration: 1.0
 activity_unit: null
 planes: null # one plane, or [first,last]
 sum_planes: false
+image_planes: null
+oblique: false
+time: null # [start,end] in seconds
+half_life: null # seconds
+norm: null
+crystal_map: null

@@ -15,6 +15,13 @@ MAX_VALUES = 2**28
 MAX_LABELS = 1000
 """The most labels that a run may know."""
 
+MAX_CRYSTALS = 2**21
+"""The most crystals of a scanner."""
+
+MAX_EVENTS = 2**27
+"""The most events of a list that one process reads."""
+
+_BYTES_PER_EVENT = 150  # as read, as a scan, and as the projector's and the likelihood's tables
 _BYTES_PER_VALUE = 24  # as stored, as float64, and one working copy
 
 
@@ -34,6 +41,19 @@ def free_memory() -> int:
         except (OSError, ValueError):
             continue
     return max(free, 0)
+
+
+def check_events(count: int) -> None:
+    """Refuse a list of this length if it is beyond the limit, or beyond the memory there is."""
+    remedy = "Choose a part of it with data.time, or cut the file."
+    if count > MAX_EVENTS:
+        raise InputError(f"it has {count:,} events, beyond the limit of {MAX_EVENTS:,}. {remedy}")
+    needed = count * _BYTES_PER_EVENT
+    if needed > 2**26 and needed > (free := free_memory()):
+        raise InputError(
+            f"its {count:,} events need {needed / 1e9:.1f} GB of memory, but "
+            f"{free / 1e9:.1f} GB is free. {remedy}"
+        )
 
 
 def check_size(name: str, shape: Sequence[int]) -> None:

@@ -61,6 +61,8 @@ class Sitting:
         machine.check_memory(scan, parts["engine"].chains)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", InputWarning)
+            for note in scan.notes:
+                warnings.warn(note, InputWarning, stacklevel=3)
             self.labels = labels or labels_of(parts.get("anatomy"), scan.grid)
             warn_of_labels_outside(self.labels)
             components = {name: parts[name] for name in MODEL if name in parts}
@@ -207,7 +209,7 @@ class Sitting:
 
     def _write(self, folder: RunFolder, run: Run, maps: dict[str, np.ndarray]) -> Result:
         with torch.no_grad():
-            facts, arrays = outcome(run, self._settings["seed"])
+            facts, arrays = outcome(run, self._scan, self._settings["seed"])
         notes = [*self._notes, *run.warm_up.lessons, *run.warm_up.notes]
         if run.engine.draws and len(run.store.slots) < run.engine.draws:
             notes.append(

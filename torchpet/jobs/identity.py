@@ -38,7 +38,8 @@ def digest(*values: Any) -> str:
 def scan_digest(scan: Scan) -> str:
     """A hash of all in a scan that the posterior depends on."""
     measured = (scan.counts, *scan.geometry.arrays().values(), scan.grid.shape)
-    return digest(*measured, scan.factors, scan.background, scan.mask, scan.grid.spacing)
+    data = (scan.factors, scan.background, scan.mask, scan.grid.spacing)
+    return digest(*measured, *data, *scan.of_a_list().values())
 
 
 def model_settings(settings: Mapping[str, Any]) -> dict[str, Any]:

@@ -7,12 +7,13 @@ import torch
 
 from torchpet.kernels.layout import chains_innermost
 from torchpet.sampling.run import Run
-from torchpet.selection.predictive import predictive_fit
+from torchpet.scan import Scan
+from torchpet.selection.predictive import pooled_fit, predictive_fit
 
 _PREDICTIVE_DRAWS = 128  # which give p_b to about 0.04
 
 
-def outcome(run: Run, seed: int) -> tuple[dict[str, Any], dict[str, Any]]:
+def outcome(run: Run, scan: Scan, seed: int) -> tuple[dict[str, Any], dict[str, Any]]:
     """The figures of the summary, and the arrays that are stored beside the draws."""
     posterior, store, others = run.posterior, run.store, run.store.others()
 
@@ -22,7 +23,11 @@ def outcome(run: Run, seed: int) -> tuple[dict[str, Any], dict[str, Any]]:
         return {"image": image} | {k: torch.from_numpy(x).to(image) for k, x in values.items()}
 
     generator = torch.Generator(posterior.start.device).manual_seed(seed)
-    fit = predictive_fit(posterior, map(draw, store.spread_out(_PREDICTIVE_DRAWS)), generator)
+    batches = map(draw, store.spread_out(_PREDICTIVE_DRAWS))
+    if scan.sensitivity is None:
+        fit = predictive_fit(posterior, batches, generator)
+    else:
+        fit = pooled_fit(posterior, scan, batches)
     with run.stage.chains.target.at_mean():
         unseen = posterior.data.unseen()
     facts = {

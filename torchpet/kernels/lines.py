@@ -12,7 +12,7 @@ from torchpet.errors.limits import MAX_SIDE
 from torchpet.kernels import lines_loops
 from torchpet.kernels.lanes import WIDTH
 from torchpet.kernels.layout import compiled, empty, pack, unpack
-from torchpet.kernels.lines_table import Box, sorted_steps
+from torchpet.kernels.lines_table import Box, Flight, sorted_steps
 
 _SHARED_LINES = 64  # threads share the lines out in runs of this many
 _LINE_COST = 8  # what it takes to start a line, in steps
@@ -34,12 +34,15 @@ class AnyLines:
         spacing: tuple[float, ...],
         first: np.ndarray,
         second: np.ndarray,
+        flight: Flight | None = None,
     ) -> None:
         if first.shape != second.shape or first.shape[-1] < len(shape) or max(shape) > MAX_SIDE:
             raise ValueError(f"ends of {first.shape} and {second.shape} do not fit {shape}")
         self._shape, self._bins, self._box = tuple(shape), first.shape[:-1], Box(shape)
-        ends = (points.reshape(-1, points.shape[-1]) for points in (first, second))
-        self._steps = sorted_steps(self._box, spacing, *ends)
+        first, second = (points.reshape(-1, points.shape[-1]) for points in (first, second))
+        self._steps = sorted_steps(self._box, spacing, first, second, flight)
+        self._timing = (0.0, 0.0) if flight is None else (0.5**0.5 / flight.sigma, flight.bin / 2)
+        self._tables = (self._box.axes, np.array(self._timing, np.float32), *self._steps)
         self._lines = math.prod(self._bins)
         work = np.cumsum(self._steps.ranges[:, 2] + _LINE_COST)
         self._work = work[::_SHARED_LINES].copy()
@@ -63,7 +66,7 @@ class AnyLines:
         volume = torch.zeros(*box.shape, width, dtype=torch.float32, device="cpu")
         for lane in range(0, lanes, width):
             volume[box.inside] = torch.from_numpy(packed)[..., lane : lane + width]
-            lines_loops.project(volume.numpy().ravel(), values, lane, cuts, box.axes, *self._steps)
+            lines_loops.project(volume.numpy().ravel(), values, lane, cuts, *self._tables)
         return unpack(values.reshape(*self._bins, lanes), len(image))
 
     def _back_project(self, integrals: Tensor) -> Tensor:
@@ -77,7 +80,7 @@ class AnyLines:
         parts, image = torch.from_numpy(volumes), empty((*self._shape, lanes))
         for lane in range(0, lanes, width):
             parts.zero_()
-            lines_loops.back_project(volumes, values, lane, cuts, box.axes, *self._steps)
+            lines_loops.back_project(volumes, values, lane, cuts, *self._tables)
             for part in parts[1:]:
                 parts[0] += part
             total = parts[0].view(*box.shape, width)[box.inside]
@@ -127,6 +130,8 @@ class AnyLines:
             paths = paths.to(real).T[..., None]
             cells = ((start[:, None] + step) * ahead)[:, None]
             weights = paths[4][:, None]  # each step's weight along the line
+            if self._timing[0]:
+                weights = weights * _timed(paths[5] + paths[4] * step, *self._timing)[:, None]
             for minor, size in enumerate((size_u, size_v)[: corners // 2]):
                 position = (paths[minor] + paths[2 + minor] * step).clamp(min=0).minimum(size + 1)
                 below = position.long().minimum(size)
@@ -136,6 +141,13 @@ class AnyLines:
                 weights = torch.cat([weights * (1 - share), weights * share], dim=1)
             cells = cells * (step < count[:, None, None])  # past its end, a line is in the border
             yield bins.long(), cells.flatten(1), weights.flatten(1).to(like.dtype)
+
+
+def _timed(distance: Tensor, sharpness: float, half: float) -> Tensor:
+    if half:
+        upper, lower = (torch.erf((distance + x) * sharpness) for x in (half, -half))
+        return (upper - lower).clamp_min(0) / 2
+    return torch.exp(-((distance * sharpness) ** 2)) * (sharpness / math.sqrt(math.pi))
 
 
 def _check(batch: Tensor, shape: tuple[int, ...]) -> None:

@@ -12,6 +12,7 @@ import numpy as np
 from numba import prange
 
 from torchpet.errors.limits import MAX_SIDE
+from torchpet.kernels import special
 from torchpet.kernels.jit import inline, kernel
 from torchpet.kernels.lanes import (
     WIDTH,
@@ -26,7 +27,9 @@ from torchpet.kernels.lanes import (
     store,
     store_index,
 )
+from torchpet.kernels.lines_table import PATH
 
+_ROOT_PI = np.float32(np.sqrt(np.pi))
 _COUNTING = np.arange(WIDTH, dtype=np.float32)
 _AHEAD = 4  # lines, whose values are asked for early: sorted lines have their bins far apart
 _ROOM = MAX_SIDE + WIDTH  # for the steps of a line; not a power of two, for the cache's sake
@@ -42,12 +45,26 @@ def _between(position: Any, size: int) -> Any:
 
 
 @inline
-def _weigh(axes: Any, ranges: Any, paths: Any, line: int, cells: Any, weights: Any) -> Any:
+def _timed(distance: Any, timing: Any) -> Any:
+    """The time of flight's weight. ``timing`` is 1 / (σ √2), and half of a bin's width."""
+    sharpness, half = item(timing, 0), item(timing, 1)
+    if half > 0:
+        upper = special.erf((distance + half) * sharpness)
+        share = (upper - special.erf((distance - half) * sharpness)) * 0.5
+        return if_less(0.0, share, share, 0.0)
+    x = distance * sharpness
+    return special.exp(0.0 - x * x) * (sharpness / _ROOT_PI)
+
+
+@inline
+def _weigh(
+    axes: Any, timing: Any, ranges: Any, paths: Any, line: int, cells: Any, weights: Any
+) -> Any:
     """Write each step's lowest voxel, and the weights of its four voxels.
 
     Returns the number of steps, and the strides of u and v; that of v is 0 in a 2-D grid.
     """
-    row, path = 5 * item(ranges, 3 * line), 5 * line
+    row, path = 5 * item(ranges, 3 * line), PATH * line
     start, count = item(ranges, 3 * line + 1), item(ranges, 3 * line + 2)
     strides = item(axes, row), item(axes, row + 1), item(axes, row + 2)
     size_u, size_v = item(axes, row + 3), item(axes, row + 4)
@@ -57,6 +74,8 @@ def _weigh(axes: Any, ranges: Any, paths: Any, line: int, cells: Any, weights: A
         v, share_v = _between(item(paths, path + 1) + step * item(paths, path + 3), size_v)
         store_index(cells, k, (step + start, u, v), strides)
         along = spread(item(paths, path + 4))  # each step's weight along the line
+        if item(timing, 0) > 0:
+            along = along * _timed(item(paths, path + 5) + step * along, timing)
         lower, upper = along * (1.0 - share_v), along * share_v
         store(weights, k, lower * (1.0 - share_u))
         store(weights, k + _ROOM, lower * share_u)
@@ -100,14 +119,22 @@ def _scatter(volume: Any, width: int, walk: Any, cells: Any, weights: Any, value
 
 @kernel
 def project(
-    volume: Any, values: Any, lane: int, cuts: Any, axes: Any, bins: Any, ranges: Any, paths: Any
+    volume: Any,
+    values: Any,
+    lane: int,
+    cuts: Any,
+    axes: Any,
+    timing: Any,
+    bins: Any,
+    ranges: Any,
+    paths: Any,
 ) -> None:
     chains = values.shape[1]
     for task in prange(len(cuts) - 1):
         cells, weights = np.empty(_ROOM, np.int32), np.empty(4 * _ROOM, np.float32)
         for line in range(item(cuts, task), item(cuts, task + 1)):
             prefetch(values, item(bins, min(line + _AHEAD, len(bins) - 1)) * chains + lane)
-            walk = _weigh(axes, ranges, paths, line, cells, weights)
+            walk = _weigh(axes, timing, ranges, paths, line, cells, weights)
             at = item(bins, line) * chains + lane
             if chains == 1:
                 put(values, at, _gather(volume, 1, walk, cells, weights, np.float32(0)))
@@ -117,7 +144,15 @@ def project(
 
 @kernel
 def back_project(
-    volumes: Any, values: Any, lane: int, cuts: Any, axes: Any, bins: Any, ranges: Any, paths: Any
+    volumes: Any,
+    values: Any,
+    lane: int,
+    cuts: Any,
+    axes: Any,
+    timing: Any,
+    bins: Any,
+    ranges: Any,
+    paths: Any,
 ) -> None:
     """Each thread adds to a volume of its own."""
     chains = values.shape[1]
@@ -126,7 +161,7 @@ def back_project(
         volume = volumes[task]
         for line in range(item(cuts, task), item(cuts, task + 1)):
             prefetch(values, item(bins, min(line + _AHEAD, len(bins) - 1)) * chains + lane)
-            walk = _weigh(axes, ranges, paths, line, cells, weights)
+            walk = _weigh(axes, timing, ranges, paths, line, cells, weights)
             at = item(bins, line) * chains + lane
             if chains == 1:
                 _scatter(volume, 1, walk, cells, weights, item(values, at))

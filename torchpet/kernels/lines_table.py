@@ -13,6 +13,8 @@ _MINOR = np.array([[2, 1], [2, 0], [1, 0]])  # u and v, for each major axis
 _CHUNK = 2**14  # lines prepared at a time, whose temporary arrays stay in the cache
 _PLACE_BITS = 7  # for each of four coordinates, which with the axis fill half a 64-bit key
 _SPREAD_BITS = np.array([int(f"{n:b}", 16) for n in range(2**_PLACE_BITS)])  # bit i to bit 4i
+_REACH = 3.5  # sd of the time of flight, beyond which lie 5 events in 10,000
+PATH = 6  # columns of ``Steps.paths``
 _MISSES = 3  # sorts after every axis
 
 
@@ -36,21 +38,41 @@ class Steps(NamedTuple):
 
     bins: np.ndarray  # int32: the line's place in the caller's order
     ranges: np.ndarray  # int16: the major axis, the first step's index on it, the number of steps
-    paths: np.ndarray  # float32: u and v at the first step, their slopes, a step's length in mm
+    # float32: u and v at the first step, their slopes, a step's length in mm, and how far the
+    # first step lies from where the time of flight points
+    paths: np.ndarray
+
+
+class Flight(NamedTuple):
+    """Time of flight, in mm: a Gaussian about an offset from each line's midpoint.
+
+    An offset is positive toward the second end. With a ``bin`` the Gaussian is integrated over
+    that width, and with none it is a density.
+    """
+
+    offsets: np.ndarray
+    sigma: float
+    bin: float
 
 
 def sorted_steps(
-    box: Box, spacing: tuple[float, ...], first: np.ndarray, second: np.ndarray
+    box: Box,
+    spacing: tuple[float, ...],
+    first: np.ndarray,
+    second: np.ndarray,
+    flight: Flight | None = None,
 ) -> Steps:
     """The steps of the lines between the ``(lines, 2 or 3)`` points ``first`` and ``second``."""
     lines = len(first)
-    ranges, paths = np.empty((lines, 3), np.int16), np.empty((lines, 5), np.float32)
+    ranges, paths = np.empty((lines, 3), np.int16), np.empty((lines, PATH), np.float32)
+    reach = math.inf if flight is None else _REACH * flight.sigma + flight.bin / 2
     keys = np.arange(lines, dtype=np.int64)
     voxel = np.array((1.0, *spacing)[-3:])
     for start in range(0, lines, _CHUNK):
         part = slice(start, start + _CHUNK)
-        ends = (_along_axes(points[part], box.flat) for points in (first, second))
-        ranges[part], paths[part] = _clipped(box, voxel, *ends)
+        a, b = (_along_axes(points[part], box.flat) for points in (first, second))
+        offsets = 0.0 if flight is None else flight.offsets.ravel()[part]
+        ranges[part], paths[part] = _clipped(box, voxel, a, b, offsets, reach)
         keys[part] |= _places(box, ranges[part], paths[part]) << 32
     keys.sort()
     bins = keys.astype(np.int32)  # the lower half
@@ -66,7 +88,12 @@ def _along_axes(points: np.ndarray, flat: bool) -> np.ndarray:
 
 @np.errstate(divide="ignore", invalid="ignore", over="ignore")
 def _clipped(
-    box: Box, voxel: np.ndarray, first: np.ndarray, second: np.ndarray
+    box: Box,
+    voxel: np.ndarray,
+    first: np.ndarray,
+    second: np.ndarray,
+    offsets: np.ndarray | float,
+    reach: float,
 ) -> tuple[np.ndarray, np.ndarray]:
     """``Steps.ranges`` and ``Steps.paths``: the steps between the ends that can touch the grid."""
     span = np.abs(second - first)
@@ -80,10 +107,13 @@ def _clipped(
     borders = -at_zero / slope, (sizes[1:] + 1 - at_zero) / slope
     low = np.maximum(np.minimum(a[0], b[0]), np.minimum(*borders).max(axis=0))
     high = np.minimum(np.maximum(a[0], b[0]), np.maximum(*borders).min(axis=0))
+    length = voxel[axis] * np.sqrt(((span / span.max(axis=0)) ** 2).sum(axis=0))
+    aim = (a[0] + b[0]) / 2 + np.sign(b[0] - a[0]) * offsets / length
+    low, high = np.maximum(low, aim - reach / length), np.minimum(high, aim + reach / length)
     start = np.ceil(np.maximum(low, 1))
     count = np.ceil(np.minimum(high, sizes[0] + 1)) - start
-    length = voxel[axis] * np.sqrt(((span / span.max(axis=0)) ** 2).sum(axis=0))
-    ranges, paths = np.stack([axis, start, count]), [*(at_zero + slope * start), *slope, length]
+    ranges = np.stack([axis, start, count])
+    paths = [*(at_zero + slope * start), *slope, length, (start - aim) * length]
     return np.where(count > 0, ranges, 0).T, np.where(count > 0, paths, 0).T
 
 

@@ -13,12 +13,14 @@ from torch import Tensor, nn
 from torchpet.errors import InputError, InputWarning
 from torchpet.model.component import cast
 from torchpet.model.likelihoods import Likelihood, Poisson
+from torchpet.model.lists import as_bins
 from torchpet.model.operators import Operator, Piece, Radon
 from torchpet.model.resolution import Resolution
 from torchpet.model.unknowns import Slopes, Unknowns
 from torchpet.scan import Scan
 
 _GRAZING = 1e-5  # of the longest path: a line that meets the grid by a rounding error misses it
+_STRAY = 0.002  # of the events: the tails of the time of flight and of the blur lose fewer
 _MISSED_SIGMAS = 5  # counts beside the image are warned of when chance cannot explain them
 
 
@@ -48,9 +50,14 @@ class DataTerm(nn.Module):
         if psf is not None and allow_for_pixels:
             psf.allow_for_pixels(scan.geometry.crossed_axes)
         vars(self)["_psf"] = psf  # the operator's child, and so not registered a second time
-        flat = self._blurred(torch.ones(1, *scan.grid.shape, device=device, dtype=dtype))
+        flat = self.blurred(torch.ones(1, *scan.grid.shape, device=device, dtype=dtype))
         self._pieces: list[tuple[Piece, Likelihood]] = []
-        for piece, live in zip(pieces, _live_bins(pieces, flat), strict=True):
+        if scan.sensitivity is None:
+            lives = _live_bins(pieces, flat)
+        else:
+            lives, pieces = _live_events(pieces, flat), as_bins(pieces, scan, flat)
+            lives.append(np.ones(scan.grid.shape[:-1], bool))
+        for piece, live in zip(pieces, lives, strict=True):
             own = copy.deepcopy(likelihood) or Poisson()
             own.setup(piece.scan, live)
             self._pieces.append((piece, cast(own, device, dtype)))
@@ -61,6 +68,12 @@ class DataTerm(nn.Module):
             raise InputError(
                 "likelihood.background_sd is set, but the scan has no background to scale. "
                 "Give data.background or data.delayeds."
+            )
+        if self.likelihood.background_sd and scan.of_a_list().get("background_total", 0) is None:
+            raise InputError(
+                "likelihood.background_sd needs the background's sum over all lines, which a "
+                "list's own values do not tell. Store background and background_total in the "
+                "event file."
             )
 
     @property
@@ -76,7 +89,7 @@ class DataTerm(nn.Module):
         self, image: Tensor, *, value: bool, gradient: bool, slopes: Slopes | None = None
     ) -> tuple[Tensor, Tensor]:
         """Φ and its gradient, as far as they are asked for. The unknowns' add to ``slopes``."""
-        blurred = self._blurred(image)
+        blurred = self.blurred(image)
         total, back = image.new_zeros(len(image), dtype=torch.float64), None
         for (piece, likelihood), unknowns in zip(self._pieces, self._of_likelihoods, strict=True):
             projection = piece.project(blurred)
@@ -93,11 +106,11 @@ class DataTerm(nn.Module):
             return total, image
         if self._psf is not None:
             self._of_operator.add_slopes(slopes, self._psf, image, back)
-        return total, self._blurred(back)
+        return total, self.blurred(back)
 
     def expected(self, image: Tensor) -> Iterator[tuple[Likelihood, Tensor]]:
         """For each piece, its likelihood and the mean counts θ of a batch of images."""
-        blurred = self._blurred(image)
+        blurred = self.blurred(image)
         for piece, likelihood in self._pieces:
             yield likelihood, likelihood.expected(piece.project(blurred))
 
@@ -105,7 +118,7 @@ class DataTerm(nn.Module):
         """Aᵀ of a batch that comes piece by piece."""
         pairs = zip(self._pieces, values, strict=True)
         backs = (piece.back_project(part) for (piece, _), part in pairs)
-        return self._blurred(sum(backs, start=next(backs)))
+        return self.blurred(sum(backs, start=next(backs)))
 
     def sensitivity(self) -> Tensor:
         """Aᵀ factors, as a batch of one."""
@@ -119,7 +132,7 @@ class DataTerm(nn.Module):
         ]
 
         def product(change: Tensor) -> Tensor:
-            blurred, pairs = self._blurred(change), zip(self._pieces, weights, strict=True)
+            blurred, pairs = self.blurred(change), zip(self._pieces, weights, strict=True)
             return self.back_project(
                 weight * piece.project(blurred) for (piece, _), weight in pairs
             )
@@ -128,8 +141,8 @@ class DataTerm(nn.Module):
 
     def unseen(self) -> Tensor:
         """True at the pixels that no live line crosses."""
-        crossing = self.back_project(own.live[None].to(own.bins) for _, own in self._pieces)[0]
-        return crossing <= 1e-6 * crossing.max()
+        sensitivity = self.sensitivity()[0]
+        return sensitivity <= 1e-6 * sensitivity.max()
 
     def replicates(
         self, image: Tensor, generator: torch.Generator
@@ -139,13 +152,37 @@ class DataTerm(nn.Module):
             expected = torch.where(likelihood.live, expected, 0).contiguous()
             yield likelihood, expected, torch.poisson(expected, generator)
 
-    def _blurred(self, image: Tensor) -> Tensor:
+    def blurred(self, image: Tensor) -> Tensor:
+        """By the resolution that all bins share."""
         return image if self._psf is None else self._psf(image)
 
 
 def _live_bins(pieces: list[Piece], flat: Tensor) -> list[np.ndarray]:
     """Of each piece: the bins that are not masked, have a factor, and cross the image."""
     lives, counted, missed, explained = [], 0.0, 0.0, 0.0
+    for scan, usable, hit in _crossings(pieces, flat):
+        lives.append(usable & hit if scan.factors is None else usable & hit & (scan.factors > 0))
+        counted += float(scan.counts[lives[-1]].sum())
+        missed += float(scan.counts[usable & ~hit].sum())
+        explained += 0.0 if scan.background is None else float(scan.background[usable & ~hit].sum())
+    _judge(counted, missed, explained)
+    return lives
+
+
+def _live_events(pieces: list[Piece], flat: Tensor) -> list[np.ndarray]:
+    """A list's background is summed over all lines, so its events beside the image count too."""
+    lives, counted, missed = [], 0.0, 0.0
+    for scan, usable, hit in _crossings(pieces, flat):
+        seen = hit if scan.factors is None else hit & (scan.factors > 0)
+        lives.append(usable & (seen if scan.background is None else seen | (scan.background > 0)))
+        counted += float(scan.counts[usable & seen].sum())
+        missed += float(scan.counts[usable & ~hit & ~lives[-1]].sum())
+    _judge(counted, missed * (missed > _STRAY * counted), 0.0)
+    return lives
+
+
+def _crossings(pieces: list[Piece], flat: Tensor) -> Iterator[tuple[Scan, np.ndarray, np.ndarray]]:
+    """Each piece's scan, its bins that are not masked, and those that cross the image."""
     for scan, project, _ in pieces:
         reach = project(flat)[0].cpu().numpy()
         if reach.shape != scan.counts.shape:
@@ -153,11 +190,10 @@ def _live_bins(pieces: list[Piece], flat: Tensor) -> list[np.ndarray]:
                 f"The operator gives {reach.shape}, but the counts are {scan.counts.shape}."
             )
         usable = np.ones(reach.shape, bool) if scan.mask is None else scan.mask
-        hit = reach > _GRAZING * reach.max()
-        lives.append(usable & hit if scan.factors is None else usable & hit & (scan.factors > 0))
-        counted += float(scan.counts[lives[-1]].sum())
-        missed += float(scan.counts[usable & ~hit].sum())
-        explained += 0.0 if scan.background is None else float(scan.background[usable & ~hit].sum())
+        yield scan, usable, reach > _GRAZING * reach.max()
+
+
+def _judge(counted: float, missed: float, explained: float) -> None:
     if not counted > 0:
         raise InputError(
             "No counts lie on live lines that cross the image. "
@@ -169,6 +205,5 @@ def _live_bins(pieces: list[Piece], flat: Tensor) -> list[np.ndarray]:
             "image, and are left out. The field of view is too small (set both data.image_size and "
             "data.pixel_size), or the background is too low.",
             InputWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
-    return lives

@@ -62,8 +62,12 @@ def convergence_verdict(summary: Mapping[str, Any]) -> Verdict:
 def fit_verdict(summary: Mapping[str, Any]) -> Verdict:
     """Whether the model could have given the counts, by the posterior predictive p-value."""
     p_b, replicate = summary.get("p_b"), summary.get("p_b_form") == "replicate"
+    pooled = summary.get("p_b_form") == "pooled"
     if p_b is None:
-        return Verdict("doubtful", "The fit is unknown", "There is no predictive p-value.")
+        why = " A list needs enough events, and a background that torchpet knows on all lines."
+        return Verdict(
+            "doubtful", "The fit is unknown", f"There is no predictive p-value.{why * pooled}"
+        )
     evidence = f"The predictive p-value p_b is {p_b:.2g}; near 0 means misfit."
     if replicate:
         evidence += " Its replicate form is conservative, so a slight misfit can pass."
@@ -79,7 +83,7 @@ def fit_verdict(summary: Mapping[str, Any]) -> Verdict:
     if p_b < _DOUBTFUL_FIT:
         return Verdict("doubtful", "The model may not fit the counts", evidence, advice)
     # Empty lines alone push the replicate form toward 1: the prior holds their mean above zero.
-    if p_b > _OVERFIT and not replicate:
+    if p_b > _OVERFIT and not (replicate or pooled):
         advice = "That can be chance, but check that they are raw prompts, not smoothed or scaled."
         return Verdict("doubtful", "The counts vary less than Poisson noise", evidence, advice)
     return Verdict("good", "No sign of misfit to the counts", evidence)

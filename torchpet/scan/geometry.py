@@ -2,7 +2,7 @@
 
 import copy
 import math
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from torchpet.errors import InputError
 from torchpet.errors.limits import show_shape
 from torchpet.grid import Grid
 from torchpet.scan.checks import as_real, checked_angles, checked_positions
+from torchpet.scan.timing import Timing
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -86,9 +87,23 @@ class Lines(Geometry):
     """Any lines, from the points ``first`` to the points ``second``.
 
     Both are ``(*bins, 2)`` or ``(*bins, 3)``, and the counts are ``bins``. A volume needs z.
+
+    Args:
+        tof: For each bin, the time of flight as an offset from the line's midpoint, in mm and
+            positive toward ``second``. The line is weighted by a Gaussian about that point.
+        tof_fwhm: That Gaussian's width, in mm.
+        tof_bin: The width of a bin of offsets, over which the Gaussian is integrated. Without it
+            the Gaussian is a density, and counts and background are per mm.
     """
 
-    def __init__(self, first: np.ndarray, second: np.ndarray) -> None:
+    def __init__(
+        self,
+        first: np.ndarray,
+        second: np.ndarray,
+        tof: np.ndarray | None = None,
+        tof_fwhm: float | None = None,
+        tof_bin: float | None = None,
+    ) -> None:
         self.first, self.second = as_real("first", first), as_real("second", second)
         shape = self.first.shape
         if shape != self.second.shape or len(shape) < 2 or shape[-1] not in (2, 3):
@@ -99,6 +114,7 @@ class Lines(Geometry):
         if not (np.isfinite(self.first).all() and np.isfinite(self.second).all()):
             raise InputError("The lines' ends have NaN or infinite values. Mask such bins instead.")
         self.shape = shape[:-1]
+        self.timing = Timing(self.shape, tof, tof_fwhm, tof_bin)
 
     def lines(self) -> tuple[np.ndarray, np.ndarray]:
         return self.first, self.second
@@ -108,16 +124,19 @@ class Lines(Geometry):
             raise InputError("The grid is a volume, but the lines have no z. Give x, y and z.")
         return self
 
-    def arrays(self) -> dict[str, np.ndarray]:
-        return {"first": self.first, "second": self.second}
+    def arrays(self) -> dict[str, Any]:
+        return {"first": self.first, "second": self.second, **self.timing.arrays()}
 
     def pieces(self) -> list[tuple[slice, Geometry]]:
-        return [(part, Lines(self.first[part], self.second[part])) for part in ranges(self.shape)]
+        return [
+            (part, Lines(self.first[part], self.second[part], **self.timing.arrays(part)))
+            for part in ranges(self.shape)
+        ]
 
     def projection(self, grid: Grid) -> Projection:
         from torchpet.kernels.lines import AnyLines
 
-        return AnyLines(grid.shape, grid.spacing, self.first, self.second)
+        return AnyLines(grid.shape, grid.spacing, self.first, self.second, self.timing.flight())
 
 
 class ParallelBeam(Geometry):

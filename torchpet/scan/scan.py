@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from torchpet.errors import InputError, InputWarning
+from torchpet.errors import InputError, InputWarning, number
 from torchpet.errors.limits import show_shape
 from torchpet.grid import Grid
 from torchpet.scan.checks import as_real, checked_bins, checked_mask, expanded
 from torchpet.scan.geometry import Geometry, ParallelBeam
+from torchpet.scan.pools import checked_sample, pooled
 
 _LEFT_OUT: Any = None
 
@@ -28,6 +29,11 @@ class Scan:
     Arrays are checked and stored as C-ordered float64 (the mask as bool). ``factors``,
     ``background`` and ``mask`` may be one number or one plane, and are expanded to the shape of
     ``counts``. Values that are negative or not finite are allowed in dead bins, and become 0.
+
+    A scan with a ``sensitivity`` is a list: it has only the bins in which something was counted.
+    The sensitivity is the back-projection of the factors of all bins, and ``background_total``
+    the sum of their background. ``read_scan`` finds both, and a ``sample`` of all lines for the
+    test of fit. ``notes`` say what the data lack; a run repeats them.
     """
 
     counts: np.ndarray
@@ -41,6 +47,10 @@ class Scan:
     activity_unit: str = "a.u."
     length_unit: str = "mm"
     geometry: Geometry = _LEFT_OUT
+    sensitivity: np.ndarray | None = None
+    background_total: float | None = None
+    sample: np.ndarray | None = None
+    notes: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         geometry = self._geometry()
@@ -56,7 +66,13 @@ class Scan:
             if (values := getattr(self, name)) is not None:
                 arrays[name] = checked_bins(name, expanded(name, values, shape), mask)
         if self.truth is not None:
-            arrays["truth"] = _checked_truth(self.truth, self.grid)
+            arrays["truth"] = _checked_image("truth", self.truth, self.grid)
+        if self.sensitivity is not None:
+            arrays["sensitivity"] = _checked_sensitivity(self.sensitivity, self.grid)
+        if self.background_total is not None:
+            arrays["background_total"] = number("background_total", self.background_total, least=0)
+        if self.sample is not None:
+            arrays["sample"] = checked_sample(self.sample)
         for name, values in arrays.items():
             object.__setattr__(self, name, values)
         if self.length_unit not in ("mm", "pixel"):
@@ -68,19 +84,39 @@ class Scan:
     def measured(self) -> dict[str, Any]:
         """All that a posterior depends on, by name."""
         data = {name: getattr(self, name) for name in ("counts", "factors", "background", "mask")}
-        return {**data, **self.geometry.arrays(), "grid": (*self.grid.shape, *self.grid.spacing)}
+        return {
+            **data,
+            **self.of_a_list(),
+            **self.geometry.arrays(),
+            "grid": (*self.grid.shape, *self.grid.spacing),
+        }
+
+    def of_a_list(self) -> dict[str, Any]:
+        """What only a list has."""
+        names = () if self.sensitivity is None else ("sensitivity", "background_total")
+        return {name: getattr(self, name) for name in names}
+
+    def fitted_counts(self) -> np.ndarray:
+        """The counts that the test of fit compares with their means: a list's are pooled."""
+        if self.sensitivity is None:
+            return self.counts
+        counts = self.counts if self.mask is None else self.counts * self.mask
+        return pooled(((own, counts[where]) for where, own in self.geometry.pieces()), self.grid)
 
     def pieces(self) -> list["Scan"]:
         """Scans that between them hold every bin, each small enough to project whole."""
-        pieces = []
-        for where, geometry in self.geometry.pieces():
-            piece = copy.copy(self)  # with no second check: a piece may have no counts
-            object.__setattr__(piece, "geometry", geometry)
-            for name in ("counts", "factors", "background", "mask"):
-                if (values := getattr(self, name)) is not None:
-                    object.__setattr__(piece, name, values[where])
-            pieces.append(piece)
-        return pieces
+        names = ("counts", "factors", "background", "mask")
+        data = {name: values for name in names if (values := getattr(self, name)) is not None}
+        return [
+            self.with_bins(geometry=geometry, **{name: x[where] for name, x in data.items()})
+            for where, geometry in self.geometry.pieces()
+        ]
+
+    def with_bins(self, **changes: Any) -> "Scan":
+        """A changed copy that is not checked again: a piece may have no counts."""
+        changed = copy.copy(self)
+        vars(changed).update(changes)
+        return changed
 
     def _geometry(self) -> Geometry:
         if not isinstance(self.grid, Grid):
@@ -114,13 +150,23 @@ class Scan:
             )
 
 
-def _checked_truth(values: object, grid: Grid) -> np.ndarray:
-    truth = as_real("truth", values)
-    if truth.shape != grid.shape:
+def _checked_image(name: str, values: object, grid: Grid) -> np.ndarray:
+    image = as_real(name, values)
+    if image.shape != grid.shape:
         raise InputError(
-            f"truth is {show_shape(truth.shape)}, but the grid is {show_shape(grid.shape)}. "
-            "Give an image on the grid, or leave truth out."
+            f"{name} is {show_shape(image.shape)}, but the grid is {show_shape(grid.shape)}. "
+            f"Give an image on the grid, or leave {name} out."
         )
-    if not np.isfinite(truth).all():
-        raise InputError("truth has NaN or infinite values. Replace them, or leave truth out.")
-    return truth
+    if not np.isfinite(image).all():
+        raise InputError(f"{name} has NaN or infinite values. Replace them, or leave {name} out.")
+    return image
+
+
+def _checked_sensitivity(values: object, grid: Grid) -> np.ndarray:
+    image = _checked_image("sensitivity", values, grid)
+    if image.min() < 0 or not image.any():
+        raise InputError(
+            "The sensitivity is negative, or 0 everywhere. The grid is centred on the origin: "
+            "check that the scanner's lines pass through it."
+        )
+    return image

@@ -4,11 +4,15 @@ import math
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchpet.kernels.poisson import poisson_energy
 from torchpet.model.posterior import Posterior
+from torchpet.scan import Lines, Scan, pools
+
+_FEWEST = 5  # counts that a pool must expect, and lines that must stand for it, for the χ² law
 
 
 class Fit(NamedTuple):
@@ -21,7 +25,7 @@ class Fit(NamedTuple):
 
     @property
     def p_b(self) -> float:
-        return self.chi2 if self.form == "chi2" else self.replicate
+        return self.replicate if self.form == "replicate" else self.chi2
 
 
 def _form(means: Tensor) -> str:
@@ -65,3 +69,38 @@ def predictive_fit(
         total += torch.cat(means)
     mean = torch.where(live, total / len(chi2), math.nan)
     return Fit(sum(chi2) / len(chi2), sum(replicate) / len(chi2), _form(mean[live]), mean)
+
+
+@torch.no_grad()
+def pooled_fit(posterior: Posterior, scan: Scan, batches: Iterable[Mapping[str, Tensor]]) -> Fit:
+    """The χ² form for a list's pools, whose variance includes that of the sample of lines.
+
+    The counts' mean over the draws is NaN for a list with no sample, and so is p_b.
+    """
+    if scan.sample is None:
+        return Fit(math.nan, math.nan, "pooled", torch.full(pools.SHAPE, math.nan))
+    data, sample, like = posterior.data, pools.Sample.of(scan.sample), posterior.start
+    projection = Lines(sample.first, sample.second).projection(scan.grid)
+    index = torch.from_numpy(pools.pools(sample.first, sample.second, scan.grid)).to(like.device)
+    factors, background, chance = torch.from_numpy(np.stack(sample[2:])).to(like)
+    counts = torch.from_numpy(scan.fitted_counts()).to(like).flatten()
+
+    def summed(values: Tensor) -> Tensor:
+        return values.new_zeros(len(values), len(counts) + 1).index_add(1, index, values)[:, :-1]
+
+    stands = summed(1 + _FEWEST * (chance[None] == 1).to(like))[0] >= _FEWEST
+    levels, means = [], []
+    for draw in batches:
+        whites = {name: u.whiten(draw[name]) for name, u in data.unknowns.by_name.items()}
+        with data.unknowns.holding(whites):
+            trues = factors * projection.project(data.blurred(draw["image"]))
+        scale = draw.get("background_scale", like.new_ones(1))[:, None]
+        shares = (trues + scale * background) / chance
+        mean = summed(shares)
+        used = stands & (mean.mean(0) >= _FEWEST)
+        pearson = (counts - mean) ** 2 / (mean + summed(shares**2 * (1 - chance)))
+        pearson = pearson[:, used].double().sum(1)
+        levels.append(float(torch.special.gammaincc(used.sum().double() / 2, pearson / 2).mean()))
+        means.append(torch.where(used, mean.mean(0), math.nan))
+    p_b = sum(levels) / len(levels) if used.any() else math.nan
+    return Fit(p_b, math.nan, "pooled", torch.stack(means).mean(0).reshape(pools.SHAPE))

@@ -31,7 +31,7 @@ from torchpet.io.runs.label_files import (
 from torchpet.io.runs.posterior_file import StoredDraws, read_trace, read_unknowns, write_posterior
 from torchpet.io.runs.result import Result
 from torchpet.io.scans import read_scan, write_scan
-from torchpet.scan import Scan
+from torchpet.scan import Scan, pools
 
 FORMAT_VERSION = 2
 _MAPS = (*MAPS, "prior_only")
@@ -140,7 +140,8 @@ def load(folder: str | os.PathLike[str]) -> Result:
             maps[name] = read_nifti(path).values.astype(np.float32).reshape(scan.grid.shape)
     maps["prior_only"] = maps["prior_only"] > 0
     with _reading(folder / "expected_counts.npy") as path:
-        expected = np.load(path, allow_pickle=False).reshape(scan.counts.shape)
+        expected = np.load(path, allow_pickle=False)
+        expected = expected.reshape(scan.counts.shape if scan.sensitivity is None else pools.SHAPE)
     with _reading(folder / "curves.csv") as path:
         curves = _read_curves(path)
     labels = read_labels(folder, scan.grid) if summary.get("labels") else None

@@ -1,24 +1,27 @@
 """The reader of scan files that give the two ends of each bin's line."""
 
+from typing import Any
+
 import numpy as np
 
 from torchpet.errors import InputError
 from torchpet.io.files import naming
-from torchpet.io.scans.corrections import attenuation_along
+from torchpet.io.scans.attenuation import MuMap
 from torchpet.io.scans.options import Options
 from torchpet.io.scans.scan_file import ScanFile
-from torchpet.io.scans.scan_grid import free_grid
+from torchpet.io.scans.scan_grid import adjusted_grid, require_own_grid, stated_grid, truth_on
 from torchpet.scan import Scan
 from torchpet.scan.checks import checked_bins, checked_mask, expanded
-from torchpet.scan.geometry import Lines
+from torchpet.scan.geometry import Geometry, Lines
+from torchpet.scan.pools import Sample, checked_sample
 
 _ENDS = ("first", "second")
 _PER_BIN = ("mask", "factors", "background")  # the mask first, which excuses the others' faults
-_OPTIONS = (
-    *_PER_BIN,
-    *("image_size", "pixel_size", "plane_spacing"),
-    *("mu_map", "mu_unit", "calibration", "activity_unit"),
+_OF_A_LIST = (
+    *("image_size", "pixel_size", "image_planes", "plane_spacing"),
+    *("calibration", "activity_unit"),
 )
+_OPTIONS = (*_OF_A_LIST, *_PER_BIN, "mu_map", "mu_unit")
 
 
 def holds_lines(file: ScanFile) -> bool:
@@ -27,21 +30,34 @@ def holds_lines(file: ScanFile) -> bool:
 
 
 def read_line_scan(file: ScanFile, options: Options) -> Scan:
-    options.allow_only(_OPTIONS, "a scan of lines, not a sinogram")
     first, second = (file.get(name) for name in _ENDS)
     if first is None or second is None:
         raise InputError("first or second is empty. Give both ends of each line.")
-    lines = Lines(first, second)
-    if first.shape[-1] == 3 and file.get("image_planes") is None:
+    if (tof := file.get("tof")) is not None:
+        tof = _like(tof, first.shape[:-1])
+    lines = Lines(first, second, tof, file.scalar("tof_fwhm"), file.scalar("tof_bin"))
+    if first.shape[-1] == 3 and file.get("image_planes") is None and not options.image_planes:
         raise InputError(
             "its lines have z, but it gives no image_planes. "
             "Store the grid's number of planes, or 0 for a 2-D image that ignores z."
         )
-    grid, truth = free_grid(file, options)
+    return read_prepared(file, lines, options)
+
+
+def read_prepared(file: ScanFile, lines: Geometry, options: Options) -> Scan:
+    """A file that has the counts of these lines. With a sensitivity, it has no empty ones."""
+    sensitivity, sample = file.array("sensitivity", None), file.array("sample", None)
+    if sensitivity is None:
+        options.allow_only(_OPTIONS, "a scan of lines, not a sinogram")
+    else:
+        options.allow_only(_OF_A_LIST, "a list whose frame and corrections are applied already")
+    own_grid = stated_grid(file, options)
+    grid, truth = adjusted_grid(own_grid, truth_on(own_grid, file, own_grid), options)
+    require_own_grid(sensitivity, grid, own_grid)
     lines = lines.placed(grid)
     length_unit = file.text("length_unit") or "mm"
 
-    data: dict[str, np.ndarray] = {}
+    data: dict[str, Any] = {}
     for name in _PER_BIN:
         source = getattr(options, name)
         if (values := file.array(name, source)) is not None:
@@ -53,10 +69,15 @@ def read_line_scan(file: ScanFile, options: Options) -> Scan:
                 )
     if options.calibration != 1:
         data["factors"] = data.get("factors", np.ones(())) * options.calibration
+        if sensitivity is not None:
+            sensitivity = sensitivity * options.calibration
+        if sample is not None:
+            some = Sample.of(checked_sample(sample))
+            sample = some._replace(factors=some.factors * options.calibration).table()
     if options.mu_map is not None:
         if length_unit != "mm":
             raise InputError(f"data.mu_map needs lengths in mm, but length_unit is {length_unit}.")
-        survival = attenuation_along(options.mu_map, options.mu_unit, grid, lines)
+        survival = MuMap.read(options.mu_map, options.mu_unit, grid).survival(*lines.lines())
         data["factors"] = data.get("factors", 1) * survival
 
     return Scan(
@@ -66,6 +87,10 @@ def read_line_scan(file: ScanFile, options: Options) -> Scan:
         truth=truth,
         activity_unit=options.activity_unit or file.text("activity_unit") or "a.u.",
         length_unit=length_unit,
+        sensitivity=sensitivity,
+        background_total=file.scalar("background_total"),
+        sample=sample,
+        notes=tuple((file.text("notes") or "").splitlines()),
         **data,
     )
 

@@ -29,6 +29,12 @@ class Options:
     activity_unit: str | None = None
     planes: int | list[int] | None = None
     sum_planes: bool | int = False
+    image_planes: int | None = None
+    oblique: bool = False
+    time: list[float] | None = None
+    half_life: float | None = None
+    norm: str | Path | None = None
+    crystal_map: str | Path | None = None
 
     def __post_init__(self) -> None:
         self.calibration = number("data.calibration", self.calibration, above=0)
@@ -36,6 +42,10 @@ class Options:
             self.bin_size = number("data.bin_size", self.bin_size, above=0)
         if self.mu_map is None and self.mu_unit is not None:
             raise InputError("data.mu_unit is set, but there is no data.mu_map.")
+
+    def refuse(self, names: Collection[str], kind: str) -> None:
+        """The same as ``allow_only`` with all the others."""
+        self.allow_only({field.name for field in fields(self)} - set(names), kind)
 
     def allow_only(self, names: Collection[str], kind: str) -> None:
         """Refuse by name the other options that are set, which a ``kind`` of file cannot use."""

@@ -2,19 +2,24 @@
 
 import os
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from torchpet.errors import InputError
 from torchpet.io.files import naming, split_key, writing
 from torchpet.io.scans.line_scans import holds_lines, read_line_scan
+from torchpet.io.scans.lists.event_file import holds_events, read_event_file
+from torchpet.io.scans.lists.vendors import READERS
 from torchpet.io.scans.options import Options
 from torchpet.io.scans.scan_file import FORMAT_VERSION, ScanFile
 from torchpet.io.scans.sinogram_scans import read_sinogram_scan
 from torchpet.scan import Scan
 
-# How to know each kind of file, and its reader. Any other file is taken for a sinogram.
-_READERS = ((holds_lines, read_line_scan),)
+# How to know each kind of file, and its reader: first the formats of scanners and other software,
+_SCANNERS = (*READERS,)
+# and then files of named arrays. Any other file is taken for a sinogram.
+_READERS = ((holds_lines, read_line_scan), (holds_events, read_event_file))
 
 
 def read_scan(
@@ -38,6 +43,12 @@ def read_scan(
     activity_unit: str | None = None,
     planes: int | list[int] | None = None,
     sum_planes: bool | int = False,
+    image_planes: int | None = None,
+    oblique: bool = False,
+    time: list[float] | None = None,
+    half_life: float | None = None,
+    norm: str | Path | None = None,
+    crystal_map: str | Path | None = None,
 ) -> Scan:
     """Read a scan from ``.npz``, ``.mat``, STIR's ``.hs``, ``.npy`` or a table of text.
 
@@ -67,6 +78,13 @@ def read_scan(
         activity_unit: The name of the unit that the factors give the image.
         planes: One plane, or ``[first, last]`` with both included, counted from 0.
         sum_planes: True to sum the planes into one, or how many neighbours to sum into each.
+        image_planes: The grid's planes, for a fully 3-D scan. This or ``plane_spacing`` alone
+            keeps the grid's length.
+        oblique: True keeps the oblique lines of STIR's sinograms, in place of rebinning them.
+        time: ``[start, end]`` in seconds: the events of a list to use.
+        half_life: In seconds. A list's activity is then referred to its time 0.
+        norm: The norm file of a Siemens mMR list.
+        crystal_map: The places of a SAFIR list's crystals.
     """
     location, key = split_key(path)
     options = Options(
@@ -88,8 +106,17 @@ def read_scan(
         activity_unit=activity_unit,
         planes=planes,
         sum_planes=sum_planes,
+        image_planes=image_planes,
+        oblique=oblique,
+        time=time,
+        half_life=half_life,
+        norm=norm,
+        crystal_map=crystal_map,
     )
     with naming(location):
+        for recognises, reads in _SCANNERS:
+            if recognises(location, options):
+                return reads(location, options)
         file = ScanFile(location, key, options.bin_size)
         read = next((read for knows, read in _READERS if knows(file)), read_sinogram_scan)
         return read(file, options)
@@ -110,7 +137,7 @@ def write_scan(scan: Scan, path: str | Path) -> None:
     if counts.max() < 2**31 and np.array_equal(counts, np.rint(counts)):
         counts = counts.astype(np.int32)
     rows, columns = grid.shape[-2:]
-    fields = {
+    fields: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
         "counts": counts,
         "image_size": rows if rows == columns else (rows, columns),
@@ -121,8 +148,19 @@ def write_scan(scan: Scan, path: str | Path) -> None:
     }
     if scan.angles is None:  # only a sinogram's counts tell the grid's planes
         fields["image_planes"] = grid.shape[0] if len(grid.shape) == 3 else 0
-    names = ("factors", "background", "mask", "truth", "activity_unit", "length_unit")
+    names: tuple[str, ...] = (
+        "factors",
+        "background",
+        "mask",
+        "truth",
+        "activity_unit",
+        "length_unit",
+    )
+    names += ("sensitivity", "background_total", "sample")
     fields |= {name: getattr(scan, name) for name in names}
+    fields["notes"] = "\n".join(scan.notes) or None
     arrays = {name: np.asarray(value) for name, value in fields.items() if value is not None}
     with writing(path) as scratch, scratch.open("wb") as file:
-        np.savez_compressed(file, **arrays)  # type: ignore[arg-type]
+        # A list's factors hardly compress, and trying would take longer than reading it.
+        save = np.savez_compressed if scan.sensitivity is None else np.savez
+        save(file, **arrays)  # type: ignore[arg-type]

@@ -56,6 +56,10 @@ class ScanFile:
         values = self._arrays[key] if key in self._arrays else None
         return values if values is not None and values.size else None
 
+    def needed(self, key: str) -> np.ndarray:
+        """An array that the format cannot do without."""
+        return self._arrays[key]
+
     def scalar(self, key: str) -> float | None:
         """A single number, which MATLAB stores as 1 x 1."""
         if (values := self.get(key)) is None:
@@ -87,12 +91,9 @@ class ScanFile:
             return as_real(f"data.{key}", source)
         if self.holds(source):
             return as_real(str(source), self._arrays[str(source)])
-        path, name = split_key(source)
+        path = split_key(source)[0]
         with naming(path):
-            if _is_interfile(path):
-                return self._companion(key, path)
-            arrays = open_arrays(path)
-            return as_real(key, arrays[arrays.choose(name, key)])
+            return self._companion(key, path) if _is_interfile(path) else named_array(key, source)
 
     def holds(self, source: Source) -> bool:
         """Whether this is the name of one of its arrays."""
@@ -109,6 +110,16 @@ class ScanFile:
         if key == "mask":
             return other["counts"] > 0
         return other["counts"]
+
+
+def named_array(key: str, source: Source) -> np.ndarray:
+    """The numbers, or the file or ``file:key``, that the option ``data.<key>`` gives."""
+    if not isinstance(source, str | Path):
+        return as_real(f"data.{key}", source)
+    path, name = split_key(source)
+    with naming(path):
+        arrays = open_arrays(path)
+        return as_real(key, arrays[arrays.choose(name, key)])
 
 
 def _is_interfile(path: Path) -> bool:

@@ -90,57 +90,85 @@ def truth_on(grid: Grid, file: ScanFile, own_grid: Grid) -> np.ndarray | None:
     return truth if grid is own_grid else grid.average(truth, (own_grid.pixel_size,) * 2)
 
 
-def free_grid(file: ScanFile, options: Options) -> tuple[Grid, np.ndarray | None]:
-    """The grid of a scan whose counts have no planes of their own, and the truth on it."""
-    own_grid = _stated_grid(file, options)
-    grid = chosen_grid(own_grid, options.image_size, options.pixel_size, CONVENTIONS["torchpet"])
-    truth = truth_on(grid, file, own_grid)
-    if options.plane_spacing is None:
-        return grid, truth
-    spacing = number("data.plane_spacing", options.plane_spacing, above=0)
-    if len(grid.shape) == 2:
-        raise InputError("its grid is 2-D. Leave out data.plane_spacing, or store image_planes.")
-    return _respaced(grid, truth, spacing)
+def stated_grid(file: ScanFile, options: Options, usual: Grid | None = None) -> Grid:
+    """The grid of a file whose counts have no planes of their own.
 
+    What it leaves out comes from the ``usual`` grid's field of view, or else from the options.
+    """
+    size, pixel_size = file.get("image_size"), file.scalar("pixel_size")
+    sizes = None if size is None else as_vector("image_size", size).tolist()
+    planes, spacing = file.scalar("image_planes"), file.scalar("plane_spacing")
+    affine = file.get("affine")
+    placement = None if affine is None else as_real("affine", affine)
+    if usual is not None:
+        stated = Options(image_size=sizes, pixel_size=pixel_size)
+        if planes != 0:
+            stated.image_planes, stated.plane_spacing = planes, spacing  # type: ignore[assignment]
+        grid = adjusted_grid(usual, None, stated)[0]
+        return replace(grid, shape=grid.shape[planes == 0 :], placement=placement)
 
-def _stated_grid(file: ScanFile, options: Options) -> Grid:
-    """The grid that the file states in full. Options fill in what it leaves out."""
-
-    def stated(name: str, value: Any) -> Any:
+    def needed(name: str, value: Any) -> Any:
         if value is None and (value := getattr(options, name)) is None:
             raise InputError(f"it gives no {name}. Set data.{name}.")
         return value
 
-    size = file.get("image_size")
-    size = stated("image_size", None if size is None else as_vector("image_size", size).tolist())
-    shape, pixel_size = _sides("image_size", size), stated("pixel_size", file.scalar("pixel_size"))
-    planes = integer("image_planes", file.scalar("image_planes") or 0, least=0, most=MAX_SIDE)
-    spacing, affine = file.scalar("plane_spacing"), file.get("affine")
-    placement = None if affine is None else as_real("affine", affine)
-    if not planes:
+    shape = _sides("image_size", needed("image_size", sizes))
+    pixel_size = needed("pixel_size", pixel_size)
+    planes = options.image_planes if planes is None else planes
+    if not (count := integer("image_planes", planes or 0, least=0, most=MAX_SIDE)):
         return Grid(shape, pixel_size, 1.0 if spacing is None else spacing, placement)
-    return Grid((planes, *shape), pixel_size, stated("plane_spacing", spacing), placement)
+    return Grid((count, *shape), pixel_size, needed("plane_spacing", spacing), placement)
+
+
+def adjusted_grid(
+    own_grid: Grid, truth: np.ndarray | None, options: Options
+) -> tuple[Grid, np.ndarray | None]:
+    """A grid with the user's options applied along all three axes, and the truth on it."""
+    grid = chosen_grid(own_grid, options.image_size, options.pixel_size, CONVENTIONS["torchpet"])
+    if truth is not None and grid is not own_grid:
+        truth = grid.average(truth, (own_grid.pixel_size,) * 2)
+    planes, spacing = options.image_planes, options.plane_spacing
+    if planes is None and spacing is None:
+        return grid, truth
+    if len(grid.shape) == 2:
+        raise InputError(
+            "its grid is 2-D. Leave out data.plane_spacing and data.image_planes, or store "
+            "image_planes."
+        )
+    length = grid.shape[0] * grid.plane_spacing
+    if spacing is not None:
+        spacing = number("data.plane_spacing", spacing, above=0)
+    if planes is None and spacing is not None:
+        if length > MAX_SIDE * spacing:
+            raise InputError(
+                f"data.plane_spacing={spacing:g} gives more than the limit of {MAX_SIDE} planes."
+            )
+        planes = max(math.ceil(length / spacing - 1e-3), 1)
+    planes = integer("data.image_planes", planes, least=1, most=MAX_SIDE)
+    return _respaced(grid, truth, planes, spacing or length / planes)
+
+
+def require_own_grid(sensitivity: np.ndarray | None, grid: Grid, own_grid: Grid) -> None:
+    if sensitivity is not None and (grid.shape, grid.spacing) != (own_grid.shape, own_grid.spacing):
+        raise InputError(
+            f"its sensitivity is for a grid of {show_shape(own_grid.shape)}, so the grid cannot "
+            "change. Leave out the grid's settings, or read the scanner's own file."
+        )
 
 
 def _respaced(
-    grid: Grid, truth: np.ndarray | None, spacing: float
+    grid: Grid, truth: np.ndarray | None, planes: int, spacing: float
 ) -> tuple[Grid, np.ndarray | None]:
-    """The grid and its truth with planes of another spacing, in the same field of view."""
-    step = spacing / grid.plane_spacing
-    if grid.shape[0] > MAX_SIDE * step:
-        raise InputError(
-            f"data.plane_spacing={spacing:g} gives more than the limit of {MAX_SIDE} planes."
-        )
-    planes, placement = max(math.ceil(grid.shape[0] / step - 1e-3), 1), grid.placement
+    """The grid and its truth with other planes about the same centre."""
+    step, placement = spacing / grid.plane_spacing, grid.placement
     if placement is not None:
         first = (grid.shape[0] - 1 - step * (planes - 1)) / 2
         placement = subsampled(placement, (0, 0, first), (1, 1, step))
     respaced = Grid((planes, *grid.shape[1:]), grid.pixel_size, spacing, placement)
     if truth is not None:
         side_view = Grid((planes, grid.shape[2]), spacing)
-        truth = side_view.average(truth.swapaxes(0, 1), (grid.plane_spacing, spacing)).swapaxes(
-            0, 1
-        )
+        truth = side_view.average(truth.swapaxes(0, 1), (grid.plane_spacing, spacing))
+        truth = truth.swapaxes(0, 1)
     return respaced, truth
 
 

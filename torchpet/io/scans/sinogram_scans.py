@@ -1,9 +1,12 @@
 """The reader of parallel-beam sinograms and their stacks."""
 
+from typing import Any
+
 import numpy as np
 
+from torchpet.io.scans.attenuation import attenuation_factors
 from torchpet.io.scans.conventions import read_layout
-from torchpet.io.scans.corrections import attenuation_factors, smooth_randoms
+from torchpet.io.scans.delayeds import smooth_randoms
 from torchpet.io.scans.options import Options
 from torchpet.io.scans.planes import choose_planes
 from torchpet.io.scans.scan_file import ScanFile
@@ -12,8 +15,11 @@ from torchpet.io.scans.sinograms import read_sinograms, summed
 from torchpet.scan import Scan
 from torchpet.scan.geometry import ParallelBeam
 
+_OF_LISTS = ("image_planes", "oblique", "time", "half_life", "norm", "crystal_map")
+
 
 def read_sinogram_scan(file: ScanFile, options: Options) -> Scan:
+    options.refuse(_OF_LISTS, "a sinogram of planes, not a list or a fully 3-D scan")
     stored = file.sinogram()
     layout = read_layout(
         file,
@@ -41,11 +47,12 @@ def read_sinogram_scan(file: ScanFile, options: Options) -> Scan:
         survival = attenuation_factors(options.mu_map, options.mu_unit, grid, layout)
         sinograms["factors"] = sinograms.get("factors", 1) * survival
 
+    bins: dict[str, Any] = summed(sinograms, chosen)
     return Scan(
         geometry=ParallelBeam(layout.angles, layout.positions),
         grid=chosen.summed_grid(grid),
         truth=None if truth is None else chosen.sum(chosen.pick(truth)) / chosen.group,
         activity_unit=options.activity_unit or file.text("activity_unit") or "a.u.",
         length_unit=layout.length_unit,
-        **summed(sinograms, chosen),
+        **bins,
     )

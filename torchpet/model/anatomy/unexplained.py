@@ -140,8 +140,8 @@ class FirstFit:
     def _findings(self) -> tuple[np.ndarray, np.ndarray]:
         """Scores of spots, and where they pass what the largest of so many would by chance.
 
-        A score is the misfit's gradient in a band of scales, over its sd under Poisson noise and the
-        outlines' error. Noise leaves less after a fit, so the test errs toward finding nothing.
+        A score is the misfit's gradient in a band of scales, over its sd under Poisson noise and
+        the outlines' error. Noise leaves less after a fit, so the test errs toward finding nothing.
         """
         from scipy import ndimage
 

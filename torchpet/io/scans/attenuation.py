@@ -1,4 +1,4 @@
-"""Attenuation factors from a mu-map, and expected randoms from delayed coincidences."""
+"""Attenuation factors from a mu-map."""
 
 import itertools
 import math
@@ -18,7 +18,6 @@ from torchpet.scan.geometry import Lines
 
 _PER_MM = {"1/cm": 0.1, "1/mm": 1.0}
 _TISSUE = (0.0015, 0.04)  # per mm: from less than lung to more than dense bone
-_DELAYEDS_PER_ESTIMATE = 400  # for an error of about 5%
 
 
 def attenuation_factors(
@@ -42,16 +41,28 @@ def attenuation_factors(
     return np.exp(-np.asarray(line_integrals(mu, grid, angles, positions), float))
 
 
-def attenuation_along(path: str | Path, unit: str | None, grid: Grid, lines: Lines) -> np.ndarray:
-    """``attenuation_factors`` for any lines."""
-    import torch
+class MuMap:
+    """Attenuation in 1/mm on a grid whose centre lies at ``centre``, as x, y, z."""
 
-    per_mm, image = _per_mm(unit), read_image(path)
-    grid, centre = _grown(grid, image)
-    mu = _checked_mu(path, per_mm * on_grid(path, image, grid, least_cover=0), unit)
-    centred = Lines(*(ends - centre[: ends.shape[-1]] for ends in lines.lines()))
-    integrals = centred.projection(grid).project(torch.from_numpy(mu.astype(np.float32))[None])
-    return np.exp(-integrals[0].double().numpy())
+    def __init__(self, mu: np.ndarray, grid: Grid, centre: np.ndarray | None = None) -> None:
+        self.mu, self.grid = mu.astype(np.float32), grid
+        self._centre = np.zeros(3) if centre is None else centre
+
+    @classmethod
+    def read(cls, path: str | Path, unit: str | None, grid: Grid) -> "MuMap":
+        """A file, on the scan's grid and as far beyond it as the file reaches."""
+        per_mm, image = _per_mm(unit), read_image(path)
+        grid, centre = _grown(grid, image)
+        mu = _checked_mu(path, per_mm * on_grid(path, image, grid, least_cover=0), unit)
+        return cls(mu, grid, centre)
+
+    def survival(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """The chance that both photons escape, on each line."""
+        import torch
+
+        centred = Lines(*(ends - self._centre[: ends.shape[-1]] for ends in (first, second)))
+        integrals = centred.projection(self.grid).project(torch.from_numpy(self.mu)[None])
+        return np.exp(-integrals[0].double().numpy())
 
 
 def _grown(grid: Grid, image: Image) -> tuple[Grid, np.ndarray]:
@@ -97,30 +108,3 @@ def _checked_mu(path: str | Path, mu: np.ndarray, unit: str | None) -> np.ndarra
                 f"where water is {0.0096 / per_mm:.3g}. Check data.mu_unit."
             )
     return np.maximum(mu, 0)
-
-
-def smooth_randoms(delayeds: np.ndarray, mask: np.ndarray | None) -> np.ndarray:
-    """Estimate the expected randoms, keeping each plane's total.
-
-    Each plane's total is spread by the pattern of all planes together. That is smoothed over
-    the live bins by a Gaussian wide enough to hold some hundreds of delayeds, so few delayeds
-    give nearly flat randoms, and many give their detail.
-    """
-    from scipy.ndimage import gaussian_filter
-
-    stack = np.asarray(delayeds, float).reshape(-1, *delayeds.shape[-2:])
-    live = np.ones(stack.shape, bool) if mask is None else mask.reshape(stack.shape)
-    totals = stack.sum(axis=(1, 2), where=live)
-    if not totals.any():
-        return np.zeros(delayeds.shape)
-    totals = np.where(totals > 0, totals, 0.5)  # none seen does not make randoms impossible
-    levels = totals / np.maximum(live.sum(axis=(1, 2)), 1)
-    summed, exposure = stack.sum(axis=0, where=live), np.tensordot(levels, live, 1)
-    per_bin = totals.sum() / np.count_nonzero(exposure)
-    sigma = min(np.sqrt(_DELAYEDS_PER_ESTIMATE / (4 * np.pi * per_bin)), max(summed.shape))
-    # One pseudo-count under the kernel keeps the estimate positive where no delayed fell.
-    floor = per_bin / _DELAYEDS_PER_ESTIMATE
-    pattern = (gaussian_filter(summed, sigma) + floor) / (gaussian_filter(exposure, sigma) + floor)
-    randoms = live * pattern
-    randoms *= (totals / np.maximum(randoms.sum(axis=(1, 2)), 1e-300))[:, None, None]
-    return randoms.reshape(delayeds.shape)

@@ -1,0 +1,1 @@
+"""Lists of events: their readers, and the physics that turns one into a scan."""

@@ -1,0 +1,57 @@
+"""The reader of our event file."""
+
+import numpy as np
+
+from torchpet.io.scans.line_scans import read_prepared
+from torchpet.io.scans.lists.physics import OPTIONS, Given, default_grid, scan_of_events, scatter_of
+from torchpet.io.scans.options import Options
+from torchpet.io.scans.scan_file import ScanFile
+from torchpet.io.scans.scan_grid import stated_grid, truth_on
+from torchpet.scan import Events, Scan
+from torchpet.scan.scanner import EventList, Scanner
+
+_DECAYS = "decays/mm³"
+
+
+def holds_events(file: ScanFile) -> bool:
+    return (file.holds("crystals") or file.holds("pairs")) and not file.holds("angles")
+
+
+def read_event_file(file: ScanFile, options: Options) -> Scan:
+    crystals, pairs = file.needed("crystals"), file.needed("pairs")
+    delayed, time, tof = (_vector(file.get(name)) for name in ("delayed", "time", "tof"))
+    fwhm, width = file.scalar("tof_fwhm"), file.scalar("tof_bin")
+    if file.holds("counts"):  # from write_scan, with all the physics in it
+        return read_prepared(file, Events(crystals, pairs, tof, fwhm, width), options)
+    options.allow_only((*OPTIONS, "factors"), "a list of events")
+    area, duration = file.scalar("crystal_area"), file.scalar("duration")
+    scanner = Scanner(crystals, file.get("crystal_efficiency"), area, file.scalar("least_angle"))
+    grid = stated_grid(file, options, default_grid(scanner))
+    events = EventList(
+        scanner,
+        pairs,
+        delayed,
+        time,
+        tof,
+        tof_fwhm=fwhm,
+        tof_window=file.scalar("tof_window"),
+        tof_bin=width,
+        span=None if duration is None else (0.0, duration),
+        half_life=file.scalar("half_life"),
+        grid=grid,
+        truth=truth_on(grid, file, grid),
+        activity_unit=file.text("activity_unit") or ("a.u." if area is None else _DECAYS),
+    )
+    given = Given(
+        factors=file.array("factors", options.factors),
+        background=file.array("background", None),
+        scatter=scatter_of(options, file),
+        sensitivity=file.array("sensitivity", None),
+        background_total=file.scalar("background_total"),
+    )
+    return scan_of_events(events, options, given)
+
+
+def _vector(values: np.ndarray | None) -> np.ndarray | None:
+    """MATLAB has no vectors, only rows and columns."""
+    return values.ravel() if values is not None and values.size in values.shape else values

@@ -1,0 +1,88 @@
+"""A scanner's crystals, and the raw list that it records."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from torchpet.errors import InputError, number
+from torchpet.errors.limits import show_shape
+from torchpet.grid import Grid
+from torchpet.scan.checks import as_real
+from torchpet.scan.events import checked_crystals
+
+
+class Scanner:
+    """Crystals in any layout around the z axis, and how well each pair of them counts.
+
+    A pair's factor is e₁ e₂; with an ``area``, times area² cos θ₁ cos θ₂ / (2π d²), where θ is
+    taken from the radial direction. A reader whose format says more overrides ``coincident``
+    and ``factors``. Both take arrays of crystals that broadcast, in either order.
+    """
+
+    def __init__(
+        self,
+        crystals: np.ndarray,
+        efficiency: np.ndarray | None = None,
+        area: float | None = None,
+        least_angle: float | None = None,
+    ) -> None:
+        self.crystals = checked_crystals(crystals)
+        #: Whether the efficiencies were measured.
+        self.has_norm = efficiency is not None
+        self.efficiency = np.ones(len(self.crystals))
+        if efficiency is not None:
+            self.efficiency = as_real("crystal_efficiency", efficiency).ravel()
+        if self.efficiency.shape != self.crystals.shape[:1]:
+            raise InputError(
+                f"crystal_efficiency is {show_shape(self.efficiency.shape)}, but there are "
+                f"{len(self.crystals):,} crystals. It may be another scanner's."
+            )
+        if not (np.isfinite(self.efficiency) & (self.efficiency >= 0)).all():
+            raise InputError("crystal_efficiency must be finite and not negative; a gap has 0.")
+        self.area = None if area is None else number("crystal_area", area, above=0)
+        least = number("least_angle (in radians)", least_angle or 0, least=0, most=np.pi)
+        self._widest_cosine = np.cos(least) + 1e-7
+        self._axes = np.ascontiguousarray(self.crystals.T, np.float32)
+        self.radii = np.hypot(*self.crystals.T[:2])
+        self._outward = np.ascontiguousarray(self.crystals.T[:2] / np.maximum(self.radii, 1e-9))
+
+    def coincident(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """Whether the scanner records these pairs at all."""
+        x, y = self._outward
+        alive = (self.efficiency[a] > 0) & (self.efficiency[b] > 0) & (a != b)
+        return alive & (x[a] * x[b] + y[a] * y[b] <= self._widest_cosine)
+
+    def factors(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """The trues of coincident pairs, for a line integral of 1 and no attenuation."""
+        product = self.efficiency[a] * self.efficiency[b]
+        if self.area is None:
+            return product
+        (x, y), (dx, dy, dz) = self._outward, (axis[b] - axis[a] for axis in self._axes)
+        squared = np.maximum(dx * dx + dy * dy + dz * dz, 1e-12)
+        cosines = np.abs((dx * x[a] + dy * y[a]) * (dx * x[b] + dy * y[b])) / squared
+        return product * (self.area**2 / (2 * np.pi)) * cosines / squared
+
+
+@dataclass
+class EventList:
+    """What a reader finds in a file. The names are the event file's, and lengths are in mm."""
+
+    scanner: Scanner
+    pairs: np.ndarray
+    delayed: np.ndarray | None = None
+    time: np.ndarray | None = None
+    tof: np.ndarray | None = None
+    tof_fwhm: float | None = None
+    tof_window: float | None = None
+    tof_bin: float | None = None
+    #: The seconds at which the recording began and ended, if not those of its first and last event.
+    span: tuple[float, float] | None = None
+    half_life: float | None = None
+    #: Whether the image is a rate. If not, it is of all decays in the whole span.
+    per_second: bool = False
+    #: The suggested grid, centred on the crystals' origin, and the truth on it.
+    grid: Grid | None = None
+    truth: np.ndarray | None = None
+    activity_unit: str = "a.u."
+    #: What the user should know of the file, in whole sentences.
+    notes: tuple[str, ...] = ()
