@@ -16,3 +16,5 @@ background_fraction: 0.0
 attenuation: false
 fwhm: 0.0
 seed: 0
+events: false # a fully 3-D list of events, by default on 24 x 48 x 48 voxels
+tof_fwhm: 0.0 # of a list's time of flight, in mm; 0: none

@@ -29,7 +29,7 @@ def run(options: Namespace) -> None:
 
 def simulate(options: Namespace) -> None:
     from torchpet.app.config import Config, opened
-    from torchpet.app.scans import simulated
+    from torchpet.app.scans import simulated, write_events
 
     with opened(options) as command:
         if options.cfg:
@@ -41,6 +41,8 @@ def simulate(options: Namespace) -> None:
     out = str(config.values["out"] or "scan.npz")
     if config.values["out"] is None and os.path.lexists(out):
         raise InputError(f"{out} exists. Name the file to write, with out=FILE.npz.")
+    if config.values["simulation"].get("events") is True:
+        return print(write_events(config.values["simulation"], out))
     scan = simulated(config.values["simulation"])
     torchpet.write_scan(scan, out)
     print(f"Wrote {out}: {scan.counts.sum():,.0f} counts in {scan.counts.shape} bins.")

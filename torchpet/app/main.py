@@ -48,6 +48,7 @@ example:
 _SIMULATE_EXAMPLES = """examples:
   torchpet simulate out=scan.npz simulation.phantom=body simulation.counts=1e6
   torchpet simulate out=scan.npz simulation.image=activity.nii.gz
+  torchpet simulate out=events.npz simulation.events=true simulation.tof_fwhm=60
   torchpet simulate --cfg job           show every setting"""
 
 

@@ -1,6 +1,7 @@
 """The scan that a config asks for: read from a file, or simulated."""
 
 import inspect
+import shlex
 from collections.abc import Callable
 from typing import Any
 
@@ -8,7 +9,7 @@ from torchpet.app.config import Config
 from torchpet.app.messages import unknown_setting
 from torchpet.errors import InputError
 from torchpet.io.scans import read_scan
-from torchpet.jobs.simulate import simulate
+from torchpet.jobs.simulate import simulate, simulate_event_file
 from torchpet.scan import Scan
 
 
@@ -32,6 +33,21 @@ def scan_of(config: Config) -> tuple[Scan, dict[str, Any]]:
 
 def simulated(options: dict[str, Any]) -> Scan:
     return simulate(**_changed("simulation", simulate, options))
+
+
+def write_events(options: dict[str, Any], out: str) -> str:
+    """Simulate an event file, and say what it holds and how to reconstruct it."""
+    events, mu_map = simulate_event_file(out, _changed("simulation", simulate, options))
+    delayeds = 0 if events.delayed is None else int(events.delayed.sum())
+    words = ["torchpet", "run", f"data.path={out}"]
+    if mu_map is not None:
+        words += [f"data.mu_map={mu_map}", "data.mu_unit=1/mm"]
+    if fwhm := options.get("fwhm"):
+        words.append(f"operator.fwhm={fwhm:g}")
+    return (
+        f"Wrote {out}: {len(events.pairs) - delayeds:,} prompts and {delayeds:,} delayeds in "
+        f"{len(events.scanner.crystals):,} crystals. To reconstruct it:\n  {shlex.join(words)}"
+    )
 
 
 def _changed(group: str, function: Callable[..., Scan], options: dict[str, Any]) -> dict[str, Any]:

@@ -1,11 +1,21 @@
 """Make a scan from a built-in phantom or from the user's activity image."""
 
+import inspect
 from pathlib import Path
 from typing import Any
 
-from torchpet.io.images import read_image
+from torchpet.errors import InputError
+from torchpet.io.images import read_image, write_nifti
+from torchpet.io.scans.attenuation import MuMap
+from torchpet.io.scans.lists.event_file import write_event_file
+from torchpet.io.scans.lists.physics import scan_of_events
+from torchpet.io.scans.options import Options
 from torchpet.scan import Scan
+from torchpet.scan.scanner import EventList
+from torchpet.simulation.events import Simulated, simulate_events
 from torchpet.simulation.simulate import simulate as simulate_in_memory
+
+_NOT_FOR_EVENTS = ("normalize", "length_unit", "views", "bins", "factor")
 
 
 def simulate(
@@ -27,6 +37,8 @@ def simulate(
     attenuation: bool = False,
     fwhm: float = 0.0,
     seed: int = 0,
+    events: bool = False,
+    tof_fwhm: float = 0.0,
 ) -> Scan:
     """Simulate a scan whose ``truth`` is in the units, and at the place, of the activity.
 
@@ -50,6 +62,42 @@ def simulate(
         attenuation: Attenuate by the phantom's mu-map, or by water within an image's outline.
         fwhm: The width of a Gaussian blur within each plane, in ``length_unit``.
         seed: Seeds the Poisson noise.
+        events: Make a fully 3-D list of events, by following pairs of photons to a ring of
+            crystals. A phantom is then 48 pixels a side by default, with half as many planes.
+            ``truth`` is in decays/mm³, the blur is 3-D, and the background is randoms.
+        tof_fwhm: The resolution of a list's time of flight, in mm, or 0 for none.
     """
-    options: dict[str, Any] = locals() | {"image": None if image is None else read_image(image)}
-    return simulate_in_memory(**options)
+    options: dict[str, Any] = dict(locals())
+    if not isinstance(options.pop("events"), bool):
+        raise InputError(f"simulation.events must be true or false; got {events!r}.")
+    if events:
+        raw, mu = _raw_events(options)
+        mu_map = None if mu is None or raw.grid is None else MuMap(mu, raw.grid)
+        # The notes would be of scatter, randoms or attenuation that the simulation had none of.
+        return scan_of_events(raw, Options(), mu=mu_map).with_bins(notes=())
+    if options.pop("tof_fwhm"):
+        raise InputError("simulation.tof_fwhm is for a list. Set simulation.events=true.")
+    return simulate_in_memory(**options | {"image": None if image is None else read_image(image)})
+
+
+def simulate_event_file(path: str, options: dict[str, Any]) -> tuple[EventList, Path | None]:
+    """Write the raw list that ``simulate`` would correct, and beside it any mu-map, per mm."""
+    if Path(path).suffix.lower() != ".npz":
+        raise InputError(f"{path}: the name of an event file must end in .npz.")
+    raw, mu = _raw_events({name: value for name, value in options.items() if name != "events"})
+    write_event_file(raw, path)
+    if mu is None or raw.grid is None:
+        return raw, None
+    beside = Path(path).with_name(f"{Path(path).stem}_mu.nii.gz")
+    write_nifti(beside, mu, raw.grid)
+    return raw, beside
+
+
+def _raw_events(options: dict[str, Any]) -> Simulated:
+    options, usual = dict(options), inspect.signature(simulate).parameters
+    for name in _NOT_FOR_EVENTS:
+        if options.pop(name, usual[name].default) != usual[name].default:
+            raise InputError(f"simulation.{name} is for a sinogram, not for events. Leave it out.")
+    if options.get("image") is not None:
+        options["image"] = read_image(options["image"])
+    return simulate_events(**options)

@@ -10,6 +10,8 @@ from torchpet.grid import Grid
 from torchpet.scan.checks import as_real
 from torchpet.scan.events import checked_crystals
 
+DECAYS = "decays/mm³"  # the unit of the image, if the crystals have an area
+
 
 class Scanner:
     """Crystals in any layout around the z axis, and how well each pair of them counts.
@@ -41,6 +43,7 @@ class Scanner:
             raise InputError("crystal_efficiency must be finite and not negative; a gap has 0.")
         self.area = None if area is None else number("crystal_area", area, above=0)
         least = number("least_angle (in radians)", least_angle or 0, least=0, most=np.pi)
+        self.least_angle = least or None
         self._widest_cosine = np.cos(least) + 1e-7
         self._axes = np.ascontiguousarray(self.crystals.T, np.float32)
         self.radii = np.hypot(*self.crystals.T[:2])

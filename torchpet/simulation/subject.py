@@ -28,11 +28,22 @@ def oversampled(grid: Grid) -> Grid:
 
 
 def phantom_subject(
-    name: str, size: int | None, pixel_size: float | None, planes: int | None, variant: int
+    name: str,
+    size: int | None,
+    pixel_size: float | None,
+    planes: int | None,
+    variant: int,
+    layers: int = 1,
 ) -> Subject:
-    """A built-in phantom. It fills the grid, so ``pixel_size`` scales it."""
+    """A built-in phantom. It fills the grid, so ``pixel_size`` scales it.
+
+    Each plane comes as so many ``layers``.
+    """
     natural = phantom_grid(name, size or 128, planes)
     grid = natural if pixel_size is None else Grid(natural.shape, pixel_size, pixel_size)
+    if planes is not None:
+        shape = (planes * layers, *natural.shape[1:])
+        natural = Grid(shape, natural.pixel_size, natural.plane_spacing / layers)
     return Subject(grid, ((c.activity, c.mu) for c in draw(name, natural, variant, OVERSAMPLING)))
 
 

@@ -1,16 +1,18 @@
-"""The reader of our event file."""
+"""Our event file, in and out."""
+
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from torchpet.io.files import writing
 from torchpet.io.scans.line_scans import read_prepared
 from torchpet.io.scans.lists.physics import OPTIONS, Given, default_grid, scan_of_events, scatter_of
 from torchpet.io.scans.options import Options
 from torchpet.io.scans.scan_file import ScanFile
 from torchpet.io.scans.scan_grid import stated_grid, truth_on
 from torchpet.scan import Events, Scan
-from torchpet.scan.scanner import EventList, Scanner
-
-_DECAYS = "decays/mm³"
+from torchpet.scan.scanner import DECAYS, EventList, Scanner
 
 
 def holds_events(file: ScanFile) -> bool:
@@ -40,7 +42,7 @@ def read_event_file(file: ScanFile, options: Options) -> Scan:
         half_life=file.scalar("half_life"),
         grid=grid,
         truth=truth_on(grid, file, grid),
-        activity_unit=file.text("activity_unit") or ("a.u." if area is None else _DECAYS),
+        activity_unit=file.text("activity_unit") or ("a.u." if area is None else DECAYS),
     )
     given = Given(
         factors=file.array("factors", options.factors),
@@ -50,6 +52,30 @@ def read_event_file(file: ScanFile, options: Options) -> Scan:
         background_total=file.scalar("background_total"),
     )
     return scan_of_events(events, options, given)
+
+
+def write_event_file(events: EventList, path: str | Path) -> None:
+    """Write a raw list of a plain ``Scanner``, whose time starts at 0."""
+    scanner, grid = events.scanner, events.grid
+    names = ("pairs", "delayed", "time", "tof", "tof_fwhm", "tof_window", "tof_bin", "half_life")
+    fields: dict[str, Any] = {name: getattr(events, name) for name in (*names, "truth")}
+    fields |= {
+        "crystals": scanner.crystals,
+        "crystal_efficiency": scanner.efficiency if scanner.has_norm else None,
+        "crystal_area": scanner.area,
+        "least_angle": scanner.least_angle,
+        "duration": None if events.span is None else events.span[1],
+    }
+    if grid is not None:
+        fields |= {
+            "image_size": grid.shape[-2:],
+            "pixel_size": grid.pixel_size,
+            "image_planes": grid.shape[0] if len(grid.shape) == 3 else 0,
+            "plane_spacing": grid.plane_spacing,
+            "affine": grid.placement,
+        }
+    with writing(path) as scratch, scratch.open("wb") as file:
+        np.savez(file, **{name: value for name, value in fields.items() if value is not None})
 
 
 def _vector(values: np.ndarray | None) -> np.ndarray | None:

@@ -1,0 +1,150 @@
+"""Simulated lists of events."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from torchpet.errors import InputError, integer, number
+from torchpet.errors.limits import MAX_EVENTS, MAX_SIDE, check_events, check_size
+from torchpet.grid.image import Image
+from torchpet.kernels.separable import FWHM_PER_SIGMA
+from torchpet.scan.scanner import DECAYS, EventList
+from torchpet.simulation.phantoms import OVERSAMPLING, block_mean
+from torchpet.simulation.photons import Photons
+from torchpet.simulation.ring import Ring
+from torchpet.simulation.subject import Subject, image_subject, phantom_subject
+
+_SIDE = 48  # pixels, and half as many planes: a head that converges in minutes
+_LAYERS = 2  # of a phantom in each plane
+_DURATION = 600.0  # seconds
+_PIECE = 2**16  # decays followed at once, which stay in the cache
+_LEAST_YIELD = 1e-4  # counts for each decay followed, below which a simulation would not end
+_WINDOW_MARGIN = 4  # sd of the time of flight, beyond the ring on either side
+
+
+class Simulated(NamedTuple):
+    events: EventList
+    mu: np.ndarray | None  # per mm, on the list's grid
+
+
+def simulate_events(
+    phantom: str = "brain",
+    *,
+    variant: int = 0,
+    image: Image | None = None,
+    image_size: int | None = None,
+    pixel_size: float | None = None,
+    planes: int | None = None,
+    first_plane: int | None = None,
+    counts: float = 450_000,
+    background_fraction: float = 0.0,
+    attenuation: bool = False,
+    fwhm: float = 0.0,
+    tof_fwhm: float = 0.0,
+    seed: int = 0,
+) -> Simulated:
+    """:func:`torchpet.jobs.simulate.simulate` describes the options."""
+    counts = number("simulation.counts", counts, above=0, most=MAX_EVENTS)
+    share = number("simulation.background_fraction", background_fraction, least=0, below=1)
+    if not isinstance(attenuation, bool):
+        raise InputError(f"simulation.attenuation must be true or false; got {attenuation!r}.")
+    rng = np.random.default_rng(integer("seed", seed, least=0))
+    trues, randoms, delayeds = rng.poisson(counts * np.array([1 - share, share, share])).tolist()
+    if not trues:
+        raise InputError("The scan has no counts. Raise simulation.counts.")
+    try:
+        check_events(total := trues + randoms + delayeds)
+    except InputError as error:
+        cause = str(error).rpartition(". ")[0]
+        raise InputError(f"The list is too long: {cause}. Lower simulation.counts.") from None
+
+    subject = _subject(phantom, variant, image, image_size, pixel_size, planes, first_plane)
+    grid = subject.grid
+    check_size("The finer image", (_LAYERS, *grid.shape, OVERSAMPLING**2))
+    ring = Ring(grid)
+    sigma = number("simulation.fwhm", fwhm, least=0, most=ring.radius) / FWHM_PER_SIGMA
+    tof_fwhm = number("simulation.tof_fwhm (in mm)", tof_fwhm, least=0, most=ring.radius)
+    activity, mu = (np.array(x, np.float32) for x in zip(*subject.planes, strict=True))
+    if not activity.any():
+        raise InputError("There is no activity in the grid. Raise simulation.image_size.")
+
+    pairs, tof = np.empty((total, 2), np.int32), np.empty(total, np.float32)
+    photons = Photons(activity, mu if attenuation else None, grid, ring, sigma)
+    decays = _fill_trues(pairs[:trues], tof[:trues], photons, rng)
+    _fill_randoms(pairs[trues:], ring, rng)
+    spread = tof_fwhm / FWHM_PER_SIGMA
+    window = math.hypot(2 * ring.radius, ring.length) + 2 * _WINDOW_MARGIN * spread
+    order, time = rng.permutation(total), np.sort(rng.random(total, np.float32)) * _DURATION
+    tof[:trues] += spread * rng.standard_normal(trues, np.float32)
+    tof[trues:] = window * (rng.random(total - trues, np.float32) - 0.5)
+
+    def coarse(fine: np.ndarray) -> np.ndarray:
+        layers = np.stack([block_mean(layer) for layer in fine])
+        return layers.reshape(grid.shape[0], -1, *grid.shape[1:]).mean(axis=1)
+
+    truth = coarse(activity)
+    events = EventList(
+        ring.scanner,
+        pairs[order],
+        delayed=order >= trues + randoms if share else None,
+        time=time,
+        span=(0.0, _DURATION),
+        grid=grid,
+        truth=truth * decays / (truth.sum() * math.prod(grid.spacing)),
+        activity_unit=DECAYS,
+    )
+    if tof_fwhm:
+        events.tof, events.tof_fwhm, events.tof_window = tof[order], tof_fwhm, window
+    return Simulated(events, coarse(mu) if attenuation else None)
+
+
+def _subject(
+    phantom: str,
+    variant: int,
+    image: Image | None,
+    size: int | None,
+    pixel_size: float | None,
+    planes: int | None,
+    first_plane: int | None,
+) -> Subject:
+    if size is not None:
+        size = integer("simulation.image_size", size, least=1, most=MAX_SIDE // OVERSAMPLING)
+    if pixel_size is not None:
+        pixel_size = number("simulation.pixel_size", pixel_size, above=0)
+    if planes is not None:
+        planes = integer("simulation.planes", planes, least=1, most=MAX_SIDE // _LAYERS)
+    if image is not None:
+        if image.affine is None and pixel_size is None:
+            raise InputError("simulation.image has no voxel size. Set simulation.pixel_size.")
+        planes = planes or len(image.volume)
+        return image_subject(image, size, pixel_size, planes, first_plane, normalize=False)
+    if first_plane is not None:
+        raise InputError("simulation.first_plane applies to simulation.image only.")
+    size, variant = size or _SIDE, integer("simulation.variant", variant, least=0)
+    return phantom_subject(phantom, size, pixel_size, planes or (size + 1) // 2, variant, _LAYERS)
+
+
+def _fill_trues(
+    pairs: np.ndarray, tof: np.ndarray, photons: Photons, rng: np.random.Generator
+) -> float:
+    """Follow decays until the arrays are full, and return how many there were in all directions."""
+    done, followed = 0, 0.0
+    while done < len(pairs):
+        found, offsets = photons.follow(_PIECE, rng)
+        if len(found) < _LEAST_YIELD * _PIECE:
+            raise InputError(
+                "Hardly any photons reach the crystals. Give simulation.pixel_size in mm."
+            )
+        kept = rng.permutation(len(found))[: len(pairs) - done]
+        pairs[done : done + len(kept)], tof[done : done + len(kept)] = found[kept], offsets[kept]
+        done, followed = done + len(kept), followed + _PIECE * len(kept) / len(found)
+    return followed / photons.share
+
+
+def _fill_randoms(pairs: np.ndarray, ring: Ring, rng: np.random.Generator) -> None:
+    done = 0
+    while done < len(pairs):
+        found = ring.randoms(_PIECE, rng)[: len(pairs) - done]
+        pairs[done : done + len(found)] = found
+        done += len(found)
