@@ -174,7 +174,7 @@ def test_stirs_own_files(shared):
 @pytest.mark.parametrize(
     "name, message",
     [
-        ("PET_TOF_Interfile_header_Signa_PETMR", "time-of-flight"),
+        ("PET_TOF_Interfile_header_Signa_PETMR", "is missing"),
         ("muppet", "non-cylindrical"),
         ("Utahscat600k_ca_seg4", "is missing"),
         ("template", "is missing"),

@@ -14,10 +14,12 @@ from torchpet.io.scans.lists.vendors import READERS
 from torchpet.io.scans.options import Options
 from torchpet.io.scans.scan_file import FORMAT_VERSION, ScanFile
 from torchpet.io.scans.sinogram_scans import read_sinogram_scan
+from torchpet.io.scans.stir.oblique import is_oblique, read_oblique
+from torchpet.io.scans.stir.petric import is_petric, read_petric
 from torchpet.scan import Scan
 
 # How to know each kind of file, and its reader: first the formats of scanners and other software,
-_SCANNERS = (*READERS,)
+_SCANNERS = ((is_petric, read_petric), *READERS, (is_oblique, read_oblique))
 # and then files of named arrays. Any other file is taken for a sinogram.
 _READERS = ((holds_lines, read_line_scan), (holds_events, read_event_file))
 

@@ -8,7 +8,8 @@ from torchpet.errors import InputError
 from torchpet.errors.limits import show_shape
 from torchpet.io.arrays import open_arrays
 from torchpet.io.files import naming, split_key
-from torchpet.io.scans.stir import read_projection_data
+from torchpet.io.scans.stir.projection_data import is_interfile
+from torchpet.io.scans.stir.rebinning import read_projection_data
 from torchpet.scan.checks import as_real
 
 FORMAT_VERSION = 2
@@ -22,7 +23,7 @@ class ScanFile:
 
     def __init__(self, path: Path, key: str | None, bin_size: float | None):
         self.path, self.key, self.bin_size = path, key, bin_size
-        self.is_interfile = _is_interfile(path)
+        self.is_interfile = is_interfile(path)
         if self.is_interfile:
             self._interfile = read_projection_data(self.path, self.bin_size)
             return
@@ -93,7 +94,7 @@ class ScanFile:
             return as_real(str(source), self._arrays[str(source)])
         path = split_key(source)[0]
         with naming(path):
-            return self._companion(key, path) if _is_interfile(path) else named_array(key, source)
+            return self._companion(key, path) if is_interfile(path) else named_array(key, source)
 
     def holds(self, source: Source) -> bool:
         """Whether this is the name of one of its arrays."""
@@ -120,9 +121,3 @@ def named_array(key: str, source: Source) -> np.ndarray:
     with naming(path):
         arrays = open_arrays(path)
         return as_real(key, arrays[arrays.choose(name, key)])
-
-
-def _is_interfile(path: Path) -> bool:
-    if path.suffix.lower() == ".s":
-        raise InputError("it is Interfile's binary data. Name its .hs header instead.")
-    return path.suffix.lower() in (".hs", ".hdr", ".h33")

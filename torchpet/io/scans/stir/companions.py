@@ -1,0 +1,95 @@
+"""An array with a value for each bin of the prompts, read a segment at a time."""
+
+from pathlib import Path
+from types import EllipsisType
+
+import numpy as np
+
+from torchpet.errors import InputError
+from torchpet.errors.limits import show_shape
+from torchpet.io.files import naming, split_key
+from torchpet.io.scans.scan_file import Source, named_array
+from torchpet.io.scans.stir.projection_data import ProjectionData, is_interfile
+from torchpet.scan.checks import checked_bins, checked_mask
+
+Where = tuple[np.ndarray, ...] | EllipsisType
+"""Some (axial, view, bin) of a segment, or all."""
+
+_ROUNDING = 1e-4  # of the numbers in a header, which have about six digits
+
+
+class Companion:
+    """An ``.hs`` file in the prompts' layout, one sinogram for all, or one number.
+
+    ``times`` is 1 if it has no time of flight.
+    """
+
+    def __init__(
+        self, name: str, source: Source, prompts: ProjectionData, bin_size: float | None
+    ) -> None:
+        self._name, self._prompts, self._data = name, prompts, None
+        self._path, self.times = prompts.path, 1
+        if isinstance(source, str | Path):
+            self._path = split_key(source)[0]
+        with naming(self._path):
+            if isinstance(source, str | Path) and is_interfile(self._path):
+                self._data = ProjectionData(self._path, bin_size)
+                _require_alike(name, self._data, prompts)
+                self.times = self._data.times
+                return
+            values = named_array(name, source)
+            if values.size != 1 and values.shape != (prompts.views, prompts.bins):
+                raise InputError(
+                    f"{name} is {show_shape(values.shape)}. Give an .hs file in the layout of "
+                    f"the prompts, or one sinogram of {prompts.views} x {prompts.bins}."
+                )
+            self._plane = checked_mask(values) if name == "mask" else values.squeeze()
+
+    @property
+    def is_number(self) -> bool:
+        return self._data is None and self._plane.size == 1
+
+    def read(
+        self, number: int, time: int, where: Where, live: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Its values in the prompts' segment of this number, checked where they are live."""
+        segment, data = self._prompts.segments[number], self._data
+        if data is None:
+            values = np.broadcast_to(self._plane, self._prompts.shape(segment))[where]
+        else:
+            if data.segments != self._prompts.segments:
+                number = data.segments.index(segment)
+            with np.errstate(all="ignore"):  # a damaged file may hold any bits
+                values = data.stored(number, time)[where].astype(np.float32)
+                values *= data.scale
+        if self._name == "mask":
+            return values > 0
+        with naming(self._path):
+            try:
+                return checked_bins(self._name, values, live)
+            except InputError as error:
+                raise InputError(
+                    f"in the segment of ring differences {segment.low} to {segment.high}, {error}"
+                ) from None
+
+
+def _require_alike(name: str, data: ProjectionData, prompts: ProjectionData) -> None:
+    def alike(ours: object, theirs: object) -> bool:
+        a, b = np.asarray(ours), np.asarray(theirs)
+        return a.shape == b.shape and np.allclose(a, b, rtol=_ROUNDING, atol=_ROUNDING)
+
+    ours, theirs = data.flight, prompts.flight
+    agreement = {
+        "segments or sizes": sorted(data.segments) == sorted(prompts.segments)
+        and (data.views, data.bins) == (prompts.views, prompts.bins),
+        "rings": alike(data.ring_spacing, prompts.ring_spacing),
+        "angles": alike(data.angles, prompts.angles),
+        "bin positions": alike(data.positions, prompts.positions),
+        "time-of-flight bins": ours is None or bool(theirs and alike(ours.offsets, theirs.offsets)),
+    }
+    for what, agree in agreement.items():
+        if not agree:
+            raise InputError(
+                f"its {what} differ from those of {prompts.path.name}. "
+                f"Give the {name} in the same layout as the prompts."
+            )

@@ -1,0 +1,38 @@
+"""A folder of the PETRIC challenge: prompts ~ Poisson(mult_factors (A x + additive_term))."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from torchpet.io.files import existing, naming
+from torchpet.io.scans.options import Options
+from torchpet.io.scans.stir.grids import default_grid, grid_of_image
+from torchpet.io.scans.stir.oblique import OPTIONS, scan_of_bins
+from torchpet.io.scans.stir.projection_data import ProjectionData
+from torchpet.scan import Scan
+
+_PER_MM = (
+    "There is no OSEM_image.hv to give STIR's voxel size. Multiply the activity by that size "
+    "along x, in mm, to compare it with STIR's."
+)
+
+
+def is_petric(path: Path, options: Options) -> bool:
+    return (path / "prompts.hs").is_file()
+
+
+def read_petric(folder: Path, options: Options) -> Scan:
+    options.allow_only(OPTIONS, "a PETRIC folder, which is read in 3-D with its own corrections")
+    options = replace(
+        options,
+        factors=existing(folder / "mult_factors.hs"),
+        background=existing(folder / "additive_term.hs"),
+    )
+    with naming(folder / "prompts.hs"):
+        data = ProjectionData(folder / "prompts.hs", options.bin_size)
+    if not (image := folder / "OSEM_image.hv").exists():
+        scan = scan_of_bins(data, default_grid(data), options, additive=True)
+        return scan.with_bins(notes=(*scan.notes, _PER_MM))
+    with naming(image):
+        grid = grid_of_image(image, data)
+    options.calibration /= grid.pixel_size  # STIR's line integrals are in voxels along x
+    return scan_of_bins(data, grid, options, additive=True)

@@ -1,0 +1,177 @@
+"""An ``.hs`` header: the bins of a cylindrical PET scanner, and the values stored for them."""
+
+from functools import cached_property
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from torchpet.errors import InputError, integer
+from torchpet.errors.limits import MAX_SIDE, check_size
+from torchpet.io.interfile import Header
+from torchpet.io.scans.stir.flight import flight_bins
+
+_AXIAL, _VIEW, _BIN = "axialcoordinate", "view", "tangentialcoordinate"
+
+
+class Segment(NamedTuple):
+    """The ``size`` sinograms whose ring differences run from ``low`` to ``high``."""
+
+    size: int
+    low: int
+    high: int
+
+    def places(self) -> np.ndarray:
+        """Four times each sinogram's distance from the scanner's centre, in rings.
+
+        A segment that joins several ring differences has a sinogram every half ring, and any
+        other has one every ring.
+        """
+        return (2 * np.arange(self.size) - (self.size - 1)) * (1 if self.low < self.high else 2)
+
+    def pairs(self, rings: int) -> np.ndarray:
+        """How many pairs of rings each sinogram sums."""
+        total = self.places()[:, None] // 2 + rings - 1
+        difference = np.arange(self.low, self.high + 1)
+        inside = np.abs(total - (rings - 1)) + np.abs(difference) <= rings - 1
+        return np.maximum((inside & ((total + difference) % 2 == 0)).sum(axis=1), 1)
+
+
+class ProjectionData:
+    """``bin_size`` stands in for the header's, for arc-corrected data."""
+
+    def __init__(self, path: Path, bin_size: float | None = None) -> None:
+        header = Header(path)
+        self.path, self.header = path, header
+        _refuse_unsupported(header)
+        axes = {header.word(f"matrix axis label [{i}]", ""): i for i in (3, 2, 1)}
+        if set(axes) != {_AXIAL, _VIEW, _BIN} or header.word("matrix axis label [4]") != "segment":
+            raise InputError(
+                "its axes are not STIR's segment, view, axial coordinate and tangential "
+                "coordinate. Convert it with STIR, or pass the sinogram as an array."
+            )
+        self._axes, self.flight = list(axes), flight_bins(header)
+        self.times = 1 if self.flight is None else len(self.flight.offsets)
+        self.views, self.bins = (header.integer(f"matrix size [{axes[x]}]") for x in (_VIEW, _BIN))
+        self.segments = _segments(header, f"matrix size [{axes[_AXIAL]}]")
+        self.rings = header.integer("number of rings")
+        self.ring_spacing = 10 * header.number("distance between rings (cm)", above=0)
+        check_size("its largest segment", self.shape(max(self.segments)))
+        sizes = [segment.size * self.views * self.bins for segment in self.segments]
+        self._starts = np.cumsum([0, *sizes])
+        self._stored = header.data(self.times * sum(sizes)).reshape(self.times, -1)
+        self.scale = header.number("image scaling factor [1]", 1, above=0)
+        self.angles = _angles(header, self.views)
+        self.positions = _positions(header, self.bins, bin_size)
+
+    def shape(self, segment: Segment) -> tuple[int, int, int]:
+        return segment.size, self.views, self.bins
+
+    def stored(self, number: int, time: int = 0) -> np.ndarray:
+        """The file's segment of this number, mapped as (axial, view, bin), and not scaled."""
+        sizes = dict(zip((_AXIAL, _VIEW, _BIN), self.shape(self.segments[number]), strict=True))
+        row = 0 if self.flight is None else self.flight.rows[time]
+        values = np.asarray(self._stored[row, self._starts[number] : self._starts[number + 1]])
+        values = values.reshape([sizes[name] for name in self._axes])
+        return values.transpose([self._axes.index(name) for name in sizes])
+
+    def places(self) -> np.ndarray:
+        """Those of all segments, in order and once each."""
+        return np.unique(np.concatenate([segment.places() for segment in self.segments]))
+
+    @cached_property
+    def radius(self) -> float:
+        return _radius(self.header)
+
+    def ends(self, segment: Segment, where: tuple[np.ndarray, ...]) -> np.ndarray:
+        """Where the lines of some (axial, view, bin) meet the ring, as (end, line, x y z).
+
+        The first end is STIR's first detector, in the lower ring if the ring difference is
+        positive. As in STIR, a span has the slope of its middle ring difference.
+        """
+        axial, view, column = where
+        s, cos, sin = self.positions[column], np.cos(self.angles)[view], np.sin(self.angles)[view]
+        half = np.sqrt(np.maximum(self.radius**2 - s**2, 0))
+        z = segment.places()[axial] * self.ring_spacing / 4
+        rise = np.full(len(z), (segment.low + segment.high) * self.ring_spacing / 4)
+        middle = np.column_stack([s * cos, s * sin, z])
+        along = np.column_stack([half * sin, -half * cos, rise])
+        return np.stack([middle - along, middle + along])
+
+
+def is_interfile(path: Path) -> bool:
+    if path.suffix.lower() == ".s":
+        raise InputError("it is Interfile's binary data. Name its .hs header instead.")
+    return path.suffix.lower() in (".hs", ".hdr", ".h33")
+
+
+def _segments(header: Header, axial_key: str) -> list[Segment]:
+    sizes, lows, highs = (
+        [integer(f"'{key}'", x, least=least, most=MAX_SIDE) for x in header.numbers(key)]
+        for key, least in (
+            (axial_key, 1),
+            ("minimum ring difference per segment", -MAX_SIDE),
+            ("maximum ring difference per segment", -MAX_SIDE),
+        )
+    )
+    segments = header.integer("matrix size [4]")
+    if not segments == len(sizes) == len(lows) == len(highs) or np.less(highs, lows).any():
+        raise InputError(
+            f"its axial sizes and ring differences do not describe {segments} segments. "
+            "Export it again."
+        )
+    return [Segment(*numbers) for numbers in zip(sizes, lows, highs, strict=True)]
+
+
+def _refuse_unsupported(header: Header) -> None:
+    modality, kind = header.word("imaging modality", "pt"), header.word("type of data", "pet")
+    if modality in ("nm", "nucmed", "spect") or kind == "tomographic":
+        raise InputError("it is SPECT data, which is not supported: torchpet models PET only.")
+    if (
+        header.word("pet data type", "") == "image"
+        or header.word("matrix axis label [1]", "") == "x"
+    ):
+        raise InputError(
+            "it is an image, not a sinogram. Make a scan of it with torchpet simulate."
+        )
+    geometry = header.text("scanner geometry (BlocksOnCylindrical/Cylindrical/Generic)", "")
+    if geometry.lower() not in ("", "cylindrical"):
+        raise InputError(
+            f"its scanner is non-cylindrical (geometry {geometry[:30]!r}), which is not "
+            "supported. Pass the counts as an array, with your own model as operator=matrix."
+        )
+    if header.has("%SMS-MI version number") or header.integer("%number of TOF time bins", 1) > 1:
+        raise InputError("it is Siemens' Interfile, which is not supported. Convert it with STIR.")
+
+
+def _angles(header: Header, views: int) -> np.ndarray:
+    detectors = header.integer("number of detectors per ring")
+    offset = np.radians(header.number("view offset (degrees)", 0))
+    mashing, remainder = divmod(detectors, 2 * views)
+    if not remainder:
+        offset += np.pi * (mashing - 1) / detectors
+    return -(np.arange(views) * np.pi / views + offset)  # STIR's y points down
+
+
+def _positions(header: Header, bins: int, bin_size: float | None) -> np.ndarray:
+    index = np.arange(bins) - bins // 2
+    if "arccorrect" in header.word("applied corrections", "arc correction"):
+        for key in ("effective central bin size (cm)", "default bin size (cm)"):
+            if bin_size is None and header.number(key, 0) > 0:
+                bin_size = 10 * header.number(key)
+        if bin_size is None:
+            raise InputError("it is arc-corrected but gives no bin size. Set data.bin_size, in mm.")
+        return index * bin_size
+    if bin_size is not None:
+        raise InputError(
+            "it is not arc-corrected, so its bins are uneven. Leave data.bin_size out."
+        )
+    detectors = header.integer("number of detectors per ring")
+    if bins > detectors:
+        raise InputError(f"it has {bins} bins but {detectors} detectors a ring. Check the header.")
+    return _radius(header) * np.sin(index * np.pi / detectors)
+
+
+def _radius(header: Header) -> float:
+    radius = header.number("inner ring diameter (cm)", above=0) / 2
+    return 10 * (radius + header.number("average depth of interaction (cm)", 0))
