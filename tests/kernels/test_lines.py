@@ -4,16 +4,18 @@ import numba
 import numpy as np
 import pytest
 import torch
+from scipy.special import ndtr
 
 from torchpet.kernels import lines
 from torchpet.kernels.layout import plain_twins
 from torchpet.kernels.lines import AnyLines
+from torchpet.kernels.lines_table import Flight
 from torchpet.kernels.parallel_beam import ParallelLines
 
 BOTH_PATHS = pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 
 
-def random_case(seed):
+def random_case(seed, timed=False):
     """Lines that cross, miss, end inside, lie along an axis or have no length."""
     rng = np.random.default_rng(seed)
     shape = tuple(rng.integers(1, 40, 2 + seed % 2).tolist())
@@ -23,7 +25,9 @@ def random_case(seed):
     second = np.where(rng.random(second.shape) < 0.25, first, second)
     chains = [1, 3, 16, 20, 32][seed % 5]
     image, values = (torch.tensor(rng.random((chains, *s))) for s in (shape, bins))
-    return AnyLines(shape, spacing, first, second), image, values
+    offsets = rng.normal(0, 10, bins).astype(np.float32)
+    flight = Flight(offsets, rng.uniform(3, 20), 5.0 * (seed % 4 > 1)) if timed else None
+    return AnyLines(shape, spacing, first, second, flight), image, values
 
 
 @BOTH_PATHS
@@ -36,7 +40,20 @@ def test_matches_parallelproj(shared, dtype):
 
 
 @BOTH_PATHS
-def test_integrals_of_an_off_centre_gaussian(dtype):
+def test_matches_parallelproj_with_time_of_flight(shared, dtype):
+    case = np.load(shared / "cases/events/lines.npz")
+    spacing = (case["plane_spacing"], case["pixel_size"], case["pixel_size"])
+    sigma = float(case["tof_fwhm"]) / np.sqrt(8 * np.log(2))
+    flight = Flight(case["tof"].astype(np.float32), sigma, float(case["tof_bin"]))
+    projector = AnyLines(case["image"].shape, spacing, case["first"], case["second"], flight)
+    found = projector.project(torch.tensor(case["image"], dtype=dtype)[None])[0]
+    expected = case["tof_integrals"]
+    np.testing.assert_allclose(found, expected, atol=1e-3 * expected.max())
+
+
+@BOTH_PATHS
+@pytest.mark.parametrize("width", [None, 0.0, 12.0], ids=["no tof", "exact tof", "binned tof"])
+def test_integrals_of_an_off_centre_gaussian(dtype, width):
     shape, spacing, centre, sd = (40, 61, 64), (1.5, 1.0, 1.0), np.array([5, -3, 4]), 5.0
     z, y, x = (
         (i - (n - 1) / 2) * h for i, n, h in zip(np.indices(shape), shape, spacing, strict=True)
@@ -44,9 +61,17 @@ def test_integrals_of_an_off_centre_gaussian(dtype):
     image = np.exp(-((np.stack([x, -y, z], -1) - centre) ** 2).sum(-1) / (2 * sd**2))
     through, direction = np.random.default_rng(0).normal(0, 5, (2, 200, 3))
     direction /= np.linalg.norm(direction, axis=1, keepdims=True)
-    projector = AnyLines(shape, spacing, through - 99 * direction, through + 99 * direction)
+    offsets, sigma = np.linspace(-15, 15, 200, dtype=np.float32), 6.0
+    flight = None if width is None else Flight(offsets, sigma, width)
+    projector = AnyLines(shape, spacing, through - 99 * direction, through + 99 * direction, flight)
     distance = np.linalg.norm(np.cross(through - centre, direction), axis=1)
     exact = np.sqrt(2 * np.pi) * sd * np.exp(-(distance**2) / (2 * sd**2))
+    spread = np.hypot(sd, sigma)
+    miss = (offsets - ((centre - through) * direction).sum(1)) / spread
+    if width:
+        exact *= ndtr(miss + width / 2 / spread) - ndtr(miss - width / 2 / spread)
+    elif width is not None:
+        exact *= np.exp(-(miss**2) / 2) / (np.sqrt(2 * np.pi) * spread)
     found = projector.project(torch.tensor(image, dtype=dtype)[None])[0]
     np.testing.assert_allclose(found, exact, atol=0.015 * exact.max())
 
@@ -92,10 +117,10 @@ def test_only_what_lies_between_the_ends_counts(dtype, first, second, length):
     np.testing.assert_allclose(found, length, atol=1e-5)
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", range(42))
 def test_kernel_and_twin_agree_and_are_adjoint(seed, monkeypatch):
     monkeypatch.setattr(lines, "_TWIN_VALUES_CPU", 2**16)
-    projector, image, values = random_case(seed)
+    projector, image, values = random_case(seed, timed=seed >= 30)
     forward, back = projector.project(image), projector.back_project(values)
     assert float((forward * values).sum()) == pytest.approx(float((image * back).sum()), rel=1e-12)
     close = {"rtol": 1e-4, "atol": 1e-4, "check_dtype": False}
@@ -141,3 +166,14 @@ def test_copies_repeat_every_bit_and_threads_agree():
     finally:
         numba.set_num_threads(before)
     torch.testing.assert_close(results[0], results[-1], rtol=1e-5, atol=0)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_one_walk_gives_the_poisson_gradient_of_two(seed):
+    projector, image, values = random_case(seed, timed=seed > 4)
+    counts = torch.poisson(values[0], torch.Generator().manual_seed(seed))
+    bins = torch.stack([counts, 0.5 + values[0], 1.5 - values[-1]])
+    mean = bins[1] * projector.project(image) + bins[2]
+    expected = projector.back_project(bins[1] * (1 - counts / mean))
+    found = projector.poisson_pull(bins.float())(image.float())
+    np.testing.assert_allclose(found, expected, atol=1e-4 * float(expected.abs().max()))

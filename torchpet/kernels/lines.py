@@ -1,7 +1,7 @@
 """The projector of any lines: Joseph's kernels where they serve, and their twin elsewhere."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numba
 import numpy as np
@@ -13,6 +13,7 @@ from torchpet.kernels import lines_loops
 from torchpet.kernels.lanes import WIDTH
 from torchpet.kernels.layout import compiled, empty, pack, unpack
 from torchpet.kernels.lines_table import Box, Flight, sorted_steps
+from torchpet.kernels.poisson import poisson_gradient
 
 _SHARED_LINES = 64  # threads share the lines out in runs of this many
 _LINE_COST = 8  # what it takes to start a line, in steps
@@ -59,20 +60,53 @@ class AnyLines:
             return self._back_project(integrals)
         return self._back_project_plainly(integrals)
 
+    def poisson_pull(self, bins: Tensor) -> Callable[[Tensor], Tensor]:
+        """Aᵀ ``poisson_gradient``(A u, bins) as a function of u, which walks each line once."""
+        counted = None
+        if compiled(bins):
+            counted = bins.reshape(3, -1).numpy().T.take(self._steps.bins, axis=0)
+
+        def pull(image: Tensor) -> Tensor:
+            if counted is None or len(image) == 1 or not compiled(image):
+                return self.back_project(poisson_gradient(self.project(image), bins))
+            _check(image, self._shape)
+            packed, tables = pack(image), (*self._tables[:2], *self._tables[3:])
+
+            def scatter(volumes: np.ndarray, lane: int, cuts: np.ndarray) -> None:
+                volume = self._boxed(packed, lane)
+                lines_loops.poisson_pull(volume, volumes, counted, cuts, *tables)
+
+            return unpack(self._summed(scatter, packed.shape[-1]), len(image))
+
+        return pull
+
     def _project(self, image: Tensor) -> Tensor:
-        packed, box, cuts = _packed(image), self._box, self._cuts(numba.get_num_threads())
+        packed, cuts = _packed(image), self._cuts(numba.get_num_threads())
         lanes = packed.shape[-1]
-        width, values = min(lanes, WIDTH), empty((self._lines, lanes))
-        volume = torch.zeros(*box.shape, width, dtype=torch.float32, device="cpu")
-        for lane in range(0, lanes, width):
-            volume[box.inside] = torch.from_numpy(packed)[..., lane : lane + width]
-            lines_loops.project(volume.numpy().ravel(), values, lane, cuts, *self._tables)
+        values = empty((self._lines, lanes))
+        for lane in range(0, lanes, WIDTH):
+            lines_loops.project(self._boxed(packed, lane), values, lane, cuts, *self._tables)
         return unpack(values.reshape(*self._bins, lanes), len(image))
 
     def _back_project(self, integrals: Tensor) -> Tensor:
-        packed, box = _packed(integrals), self._box
-        lanes = packed.shape[-1]
-        width, values = min(lanes, WIDTH), packed.reshape(self._lines, lanes)
+        packed = _packed(integrals)
+        values = packed.reshape(self._lines, packed.shape[-1])
+
+        def scatter(volumes: np.ndarray, lane: int, cuts: np.ndarray) -> None:
+            lines_loops.back_project(volumes, values, lane, cuts, *self._tables)
+
+        return unpack(self._summed(scatter, packed.shape[-1]), len(integrals))
+
+    def _boxed(self, packed: np.ndarray, lane: int) -> np.ndarray:
+        """Up to 16 chains from ``lane`` on, within the box's border of zeros."""
+        part = torch.from_numpy(packed)[..., lane : lane + WIDTH]
+        volume = part.new_zeros(*self._box.shape, part.shape[-1])
+        volume[self._box.inside] = part
+        return volume.numpy().ravel()
+
+    def _summed(self, scatter: Callable[..., None], lanes: int) -> np.ndarray:
+        """The image that ``scatter(volumes, lane, cuts)`` adds to the threads' own volumes."""
+        box, width = self._box, min(lanes, WIDTH)
         # A thread with fewer steps than its volume has voxels would cost more than it saves.
         worthwhile = 1 + int(self._work.max(initial=0)) // box.voxels
         threads = min(numba.get_num_threads(), worthwhile)
@@ -80,12 +114,12 @@ class AnyLines:
         parts, image = torch.from_numpy(volumes), empty((*self._shape, lanes))
         for lane in range(0, lanes, width):
             parts.zero_()
-            lines_loops.back_project(volumes, values, lane, cuts, *self._tables)
+            scatter(volumes, lane, cuts)
             for part in parts[1:]:
                 parts[0] += part
             total = parts[0].view(*box.shape, width)[box.inside]
             torch.from_numpy(image)[..., lane : lane + width] = total
-        return unpack(image, len(integrals))
+        return image
 
     def _cuts(self, threads: int) -> np.ndarray:
         """The line at which each thread starts, for equal work, and the end."""

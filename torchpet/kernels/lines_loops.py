@@ -167,3 +167,32 @@ def back_project(
                 _scatter(volume, 1, walk, cells, weights, item(values, at))
             else:
                 _scatter(volume, WIDTH, walk, cells, weights, load(values, at))
+
+
+@kernel
+def poisson_pull(
+    volume: Any,
+    volumes: Any,
+    counted: Any,
+    cuts: Any,
+    axes: Any,
+    timing: Any,
+    ranges: Any,
+    paths: Any,
+) -> None:
+    """Project 16 chains and back-project factor · (1 - y/θ), while a line's weights are at hand.
+
+    ``counted`` has each line's y, factor and background, in the lines' own order.
+    """
+    for task in prange(len(cuts) - 1):
+        cells, weights = np.empty(_ROOM, np.int32), np.empty(4 * _ROOM, np.float32)
+        back = volumes[task]
+        for line in range(item(cuts, task), item(cuts, task + 1)):
+            y, factor = item(counted, 3 * line), item(counted, 3 * line + 1)
+            walk = _weigh(axes, timing, ranges, paths, line, cells, weights)
+            value = spread(factor)
+            if y > 0:
+                mean = _gather(volume, WIDTH, walk, cells, weights, spread(0.0)) * factor
+                mean += item(counted, 3 * line + 2)
+                value = value * (mean - y) / mean
+            _scatter(back, WIDTH, walk, cells, weights, value)

@@ -64,6 +64,11 @@ class DataTerm(nn.Module):
         self.likelihoods: Any = nn.ModuleList(own for _, own in self._pieces)
         self.unknowns, self._of_operator = Unknowns(self), Unknowns(self.operator)
         self._of_likelihoods = [Unknowns(own) for own in self.likelihoods]
+        plain = type(self.likelihood) is Poisson and not self.likelihood.background_sd
+        self._pulls = [
+            piece.poisson_pull(own.bins) if plain and piece.poisson_pull else None
+            for piece, own in self._pieces
+        ]
         if self.likelihood.background_sd and not np.any(scan.background):
             raise InputError(
                 "likelihood.background_sd is set, but the scan has no background to scale. "
@@ -91,7 +96,11 @@ class DataTerm(nn.Module):
         """Φ and its gradient, as far as they are asked for. The unknowns' add to ``slopes``."""
         blurred = self.blurred(image)
         total, back = image.new_zeros(len(image), dtype=torch.float64), None
-        for (piece, likelihood), unknowns in zip(self._pieces, self._of_likelihoods, strict=True):
+        parts = zip(self._pieces, self._of_likelihoods, self._pulls, strict=True)
+        for (piece, likelihood), unknowns, quick in parts:
+            if quick is not None and not value:
+                back = quick(blurred) if back is None else back + quick(blurred)
+                continue
             projection = piece.project(blurred)
             if value:
                 total = total + likelihood(projection)
@@ -183,7 +192,7 @@ def _live_events(pieces: list[Piece], flat: Tensor) -> list[np.ndarray]:
 
 def _crossings(pieces: list[Piece], flat: Tensor) -> Iterator[tuple[Scan, np.ndarray, np.ndarray]]:
     """Each piece's scan, its bins that are not masked, and those that cross the image."""
-    for scan, project, _ in pieces:
+    for scan, project, *_ in pieces:
         reach = project(flat)[0].cpu().numpy()
         if reach.shape != scan.counts.shape:
             raise InputError(

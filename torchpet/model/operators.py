@@ -27,6 +27,8 @@ class Piece(NamedTuple):
     scan: Scan
     project: LinearMap
     back_project: LinearMap
+    #: Given Poisson's ``bins``, the map from an image to Φ's gradient, if it has a quicker way.
+    poisson_pull: Callable[[Tensor], LinearMap] | None = None
 
 
 class Operator(Component):
@@ -132,7 +134,10 @@ class Radon(Projector):
 
     def _pieces(self, scan: Scan) -> list[Piece]:
         lines = [(piece, piece.geometry.projection(self.grid)) for piece in scan.pieces()]
-        return [Piece(piece, part.project, part.back_project) for piece, part in lines]
+        return [
+            Piece(piece, part.project, part.back_project, getattr(part, "poisson_pull", None))
+            for piece, part in lines
+        ]
 
     def _project(self, image: Tensor) -> Tensor:
         return self._lines.project(image)
