@@ -24,6 +24,7 @@ from torchpet.app.config import CONF
 from torchpet.io.images.nifti import write_nifti
 from torchpet.jobs import execution
 from torchpet.sampling.run import Run
+from torchpet.simulation.events import simulate_events
 from torchpet.simulation.simulate import simulate
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -37,6 +38,10 @@ def _shrunk(monkeypatch):
         return Run(posterior, [], sampler, torchpet.Engine(engine.chains, 2, 4), *rest)
 
     small = functools.partial(simulate, image_size=16, views=12)
+    few = {"image_size": 10, "planes": 4, "counts": 3000}
+    monkeypatch.setattr(
+        "torchpet.jobs.simulate.simulate_events", lambda **given: simulate_events(**given | few)
+    )
     monkeypatch.setattr(execution, "Run", short_run)
     monkeypatch.setattr(
         "torchpet.jobs.simulate.simulate_in_memory",

@@ -1,61 +1,25 @@
 """Scanners' lists, written here from the photons of a source that lies off every axis."""
 
 import sys
-from contextlib import suppress
 
 import numpy as np
-import petsird
 import pytest
-from petsird.helpers import get_detection_efficiency
 
 import torchpet as tp
+from tests.io.vendor_lists import (
+    COARSE,
+    SOURCE,
+    crossing,
+    cut_and_corrupt,
+    decoded,
+    peak,
+    photons,
+)
 from torchpet.errors import limits
-from torchpet.io.files import naming
 from torchpet.io.scans.lists import words
 from torchpet.io.scans.lists.mmr import mmr_events
 from torchpet.io.scans.lists.mmr_scanner import MMR, read_norm
-from torchpet.io.scans.lists.petsird_file import petsird_events
-from torchpet.io.scans.lists.recording import Recording
 from torchpet.io.scans.lists.safir import safir_events
-from torchpet.io.scans.options import Options
-
-SOURCE = np.array([21.0, -12.0, 7.0])  # in the file's own axes
-COARSE = {"image_size": 9, "pixel_size": 7, "image_planes": 5, "plane_spacing": 7}
-
-
-def photons(count, radius, length, source=SOURCE):
-    """Where both photons meet a cylinder: ``(count, 2, 3)``."""
-    random = np.random.default_rng(0)
-    angle, slope = random.uniform(0, 2 * np.pi, 9 * count), random.uniform(-1, 1, 9 * count)
-    way = np.stack([np.cos(angle), np.sin(angle), slope * length / radius / 2], axis=1)
-    along = way[:, :2] @ source[:2]
-    half = np.sqrt(along**2 + radius**2 - source[:2] @ source[:2])
-    hits = source + np.stack([-half - along, half - along], axis=1)[..., None] * way[:, None]
-    return hits[(np.abs(hits[..., 2]) < length / 2).all(axis=1)][:count]
-
-
-def decoded(decode, path, **options):
-    with naming(path):
-        return decode(path, Recording(Options(**options)))
-
-
-def in_world(grid, point):
-    index = np.array(point) * [1, -1, 1] / grid.spacing[::-1] + (np.array(grid.shape[::-1]) - 1) / 2
-    return (grid.affine @ [*index, 1])[:3]
-
-
-def crossing(events):
-    """The world's point that is nearest to all the prompts' lines."""
-    first, second = events.scanner.crystals[events.pairs[~events.delayed].T]
-    way = (second - first) / np.linalg.norm(second - first, axis=1, keepdims=True)
-    across = np.eye(3) - way[:, :, None] * way[:, None]
-    point = np.linalg.solve(across.sum(axis=0), np.einsum("nij,nj->i", across, first))
-    return in_world(events.grid, point)
-
-
-def peak(scan):
-    image = tp.mlem(scan, iterations=4)
-    return (scan.grid.affine @ [*np.unravel_index(image.argmax(), image.shape)[::-1], 1])[:3]
 
 
 def with_clock(events, tick, every=100):
@@ -252,154 +216,8 @@ def test_bad_safir_files_are_refused(tmp_path):
             tp.read_scan(path, crystal_map=crystal_map)
 
 
-def moved(angle=0.0, shift=(0, 0, 0)):
-    c, s = np.cos(angle), np.sin(angle)
-    matrix = np.column_stack([[[c, -s, 0], [s, c, 0], [0, 0, 1]], shift])
-    return petsird.RigidTransformation(matrix=matrix.astype(np.float32))
-
-
-def edges(*values):
-    return petsird.BinEdges(edges=np.array(values, np.float32))
-
-
-def petsird_parts(count=600):
-    """A ring of two types of module, with one and two energy windows, and three time blocks."""
-    random, types, places, bins = np.random.default_rng(3), [], [], []
-    corners = np.indices((2, 2, 2), np.float32).reshape(3, 8).T * 4 + np.float32([48, -2, -2])
-    box = petsird.BoxShape(corners=[petsird.Coordinate(c=corner) for corner in corners])
-    elements = [(turn, z) for turn in (0, np.pi / 16) for z in (-15, -5, 5, 15)]
-    for kind in (0, 1):
-        turns = (2 * np.arange(8) + kind) * np.pi / 8
-        inside = petsird.ReplicatedBoxSolidVolume(
-            object=petsird.BoxSolidVolume(shape=box),
-            transforms=[moved(turn, (0, 0, z)) for turn, z in elements],
-        )
-        module = petsird.DetectorModule(detecting_elements=inside)
-        transforms = [moved(turn, (0, 0, 30)) for turn in turns]
-        types.append(petsird.ReplicatedDetectorModule(object=module, transforms=transforms))
-        places += [(50 * np.cos(a + b), 50 * np.sin(a + b), z) for a in turns for b, z in elements]
-        bins += [(kind, (kind + 1) * element) for element in range(64)]
-
-    def triangle(of):
-        return [[of(0, 0)], [of(1, 0), of(1, 1)]]
-
-    def groups(i, j):
-        return [
-            [-1 if (i, m) == (j, n) else (m + n) % 2 for n in range(m + 1 if i == j else 8)]
-            for m in range(8)
-        ]
-
-    def tables(i, j):
-        values = random.uniform(0.8, 1.2, (2, 8 * i + 8, 8 * j + 8)).tolist()
-        return [petsird.ModulePairEfficiencies(values=v, sgid=k) for k, v in enumerate(values)]
-
-    info = petsird.ScannerInformation(
-        scanner_geometry=petsird.ScannerGeometry(replicated_modules=types),
-        tof_bin_edges=triangle(lambda i, j: edges(*range(-48, 57, 4))),
-        tof_resolution=triangle(lambda i, j: 12.0),
-        event_energy_bin_edges=[edges(430, 650), edges(430, 500, 650)],
-        detection_efficiencies=petsird.DetectionEfficiencies(
-            calibration_factor=3.0,
-            detection_bin_efficiencies=[random.uniform(0.8, 1.2, n).tolist() for n in (64, 128)],
-            module_pair_sgidlut=triangle(groups),
-            module_pair_efficiencies_vectors=triangle(tables),
-        ),
-    )
-    blocks = [
-        petsird.EventTimeBlock(
-            time_interval=petsird.TimeInterval(start=start, stop=start + 1000),
-            prompt_events=triangle(lambda i, j: []),
-            delayed_events=triangle(lambda i, j: []),
-        )
-        for start in (0, 1000, 2000)
-    ]
-    for n, hits in enumerate(photons(count, 50, 40)):
-        nearest = np.linalg.norm(hits[:, None] - np.array(places), axis=2).argmin(axis=1)
-        arrivals = zip(nearest, np.linalg.norm(hits - SOURCE, axis=1), strict=True)
-        (j, b, t2), (i, a, t1) = sorted((*bins[k], path) for k, path in arrivals)
-        event = petsird.CoincidenceEvent(
-            detection_bins=[a + i * (n % 2), b], tof_idx=int(((t1 - t2) / 2 + 48) // 4)
-        )
-        block = blocks[n % 3]
-        (block.prompt_events if n % 10 else block.delayed_events)[i][j].append(event)
-    return info, [petsird.TimeBlock.EventTimeBlock(block) for block in blocks]
-
-
-def save_petsird(folder, info, blocks):
-    with petsird.BinaryPETSIRDWriter(str(folder / "list.bin")) as writer:
-        writer.write_header(petsird.Header(scanner=info))
-        writer.write_time_blocks(blocks)
-    return folder / "list.bin"
-
-
-def test_a_petsird_list_keeps_its_axes_and_the_sign_of_its_tof(tmp_path):
-    info, blocks = petsird_parts()
-    info.gantry_alignment = moved(shift=(2, 0, 0))
-    path, source = save_petsird(tmp_path, info, blocks), SOURCE + [2, 0, 30]
-    events = decoded(petsird_events, path)
-    assert crossing(events) == pytest.approx(source, abs=1)
-    first, second = events.scanner.crystals[events.pairs.T]
-    way = (second - first) / np.linalg.norm(second - first, axis=1, keepdims=True)
-    emitted = ((first + second) / 2 + events.tof[:, None] * way).mean(axis=0)
-    assert in_world(events.grid, emitted) == pytest.approx(source, abs=1)
-    assert (events.tof_fwhm, events.tof_bin, events.tof_window) == (12, 4, 104)
-    assert (events.span, events.delayed.sum()) == ((0, 3), 60)
-
-    scan = tp.read_scan(path, time=[0.8, 2.1], **COARSE)
-    assert peak(scan) == pytest.approx(source, abs=3.5)
-    assert scan.counts.size == 180 and any("blocks: 1 to 2 s" in note for note in scan.notes)
-    assert scan.factors == pytest.approx(events.scanner.factors(*scan.geometry.pairs.T))
-
-
-def test_petsirds_efficiencies_are_those_of_its_own_helper(tmp_path):
-    info, blocks = petsird_parts(9)
-    scanner = decoded(petsird_events, save_petsird(tmp_path, info, blocks)).scanner
-    pairs = np.sort(np.random.default_rng(4).integers(192, size=(300, 2)))[:, ::-1]
-    wanted = [
-        get_detection_efficiency(
-            info, [int(a > 63), int(b > 63)], a - 64 * (a > 63), b - 64 * (b > 63)
-        )
-        for a, b in pairs.tolist()
-    ]
-    assert scanner.factors(*pairs.T) == pytest.approx(wanted)
-    assert scanner.factors(*pairs.T[::-1]) == pytest.approx(wanted)
-    assert np.array_equal(scanner.coincident(*pairs.T), np.greater(wanted, 0))
-
-
-def test_petsird_with_no_efficiencies_and_mixed_resolutions(tmp_path):
-    info, blocks = petsird_parts(9)
-    info.detection_efficiencies, info.tof_resolution[1][0] = petsird.DetectionEfficiencies(), 20.0
-    events = decoded(petsird_events, save_petsird(tmp_path, info, blocks))
-    assert events.tof is None and "time of flight is not used" in events.notes[0]
-    assert not events.scanner.has_norm and (events.scanner.factors(*events.pairs.T) == 1).all()
-
-
-def test_what_petsird_may_hold_and_is_refused(tmp_path, monkeypatch):
-    info, blocks = petsird_parts(30)
-
-    def refused(cause, *more):
-        with pytest.raises(tp.InputError, match=cause):
-            tp.read_scan(save_petsird(tmp_path, info, [*blocks, *more]))
-
-    when, away = petsird.TimeInterval(start=2000, stop=3000), moved(shift=(0, 0, 9))
-    gantry = petsird.GantryMovementTimeBlock(time_interval=when, transforms=[away] * 2)
-    refused("gantry moves", petsird.TimeBlock.GantryMovementTimeBlock(gantry))
-    bed = petsird.BedMovementTimeBlock(time_interval=when, transform=away)
-    refused("bed moves", petsird.TimeBlock.BedMovementTimeBlock(bed))
-    assert len(decoded(petsird_events, tmp_path / "list.bin", time=[2, 3]).pairs) == 10
-    event = blocks[0].value.prompt_events[1][0][0]
-    event.tof_idx = 26
-    refused("TOF bin 26, out of range")
-    event.detection_bins[1] = 64
-    refused("detection bin 64, out of range")
-    info.tof_bin_edges[1][1] = edges(-9, 0, 2, 9)
-    refused("uneven")
-    monkeypatch.setitem(sys.modules, "petsird", None)
-    refused(r"pip install 'torchpet\[petsird\]'")
-
-
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("kind", ["mmr", "norm", "safir", "petsird"])
+@pytest.mark.parametrize("kind", ["mmr", "norm", "safir"])
 def test_cut_and_corrupt_files_meet_only_input_errors(tmp_path, kind):
     if kind == "mmr":
         save_mmr(tmp_path)
@@ -407,22 +225,17 @@ def test_cut_and_corrupt_files_meet_only_input_errors(tmp_path, kind):
     elif kind == "norm":
         save_norm(tmp_path)
         path, read = tmp_path / "norm.n", lambda: read_norm(path)
-    elif kind == "safir":
+    else:
         path, crystal_map = save_safir(tmp_path)
         read = lambda: decoded(safir_events, path, crystal_map=crystal_map)  # noqa: E731
-    else:
-        path = save_petsird(tmp_path, *petsird_parts(300))
-        read = lambda: decoded(petsird_events, path)  # noqa: E731
-    whole, random = np.fromfile(path, np.uint8), np.random.default_rng(5)
-    start = len(petsird.PETSIRDWriterBase.schema) * (kind == "petsird")
-    for trial in range(40):
-        content = whole[: random.integers(len(whole))] if trial % 4 == 0 else whole.copy()
-        if trial % 4:
-            content[random.integers(start, len(whole), trial)] = random.integers(256, size=trial)
-        content.tofile(path)
-        with suppress(tp.InputError):
-            read()
-            assert trial % 4 or kind in ("mmr", "safir")  # only these can end after any word
+    cut_and_corrupt(path, read, may_end_anywhere=kind != "norm")
+
+
+def test_a_petsird_file_without_the_package_says_how_to_install_it(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "petsird", None)
+    (tmp_path / "list.petsird").write_bytes(b"yardl")
+    with pytest.raises(tp.InputError, match=r"pip install 'torchpet\[petsird\]'"):
+        tp.read_scan(tmp_path / "list.petsird")
 
 
 def test_the_measured_mmr_list_has_the_events_of_its_sinograms(shared):

@@ -14,6 +14,7 @@ from torchpet.io.runs import load
 from torchpet.reporting.figures import Axis
 from torchpet.reporting.report import write_report
 from torchpet.reporting.verdict import fit_verdict
+from torchpet.reporting.views import orthogonal_views
 
 MARKUP = "<script>document.title='changed'</script>"
 
@@ -48,10 +49,11 @@ def test_a_degenerate_run_still_gets_a_report(tmp_path, draws):
     assert not re.search(r"\bnan\b", re.sub('base64,[^"]*', "", page))
 
 
-def test_a_volume_shows_planes_and_marks_what_no_line_crosses(tmp_path):
+def test_a_volume_shows_three_views_and_marks_what_no_line_crosses(tmp_path):
     draws = normal_draws((2, 10, 7, 5, 6))
     page = page_of(tmp_path, draws, prior_only=np.indices((7, 5, 6))[2] == 0)
-    assert re.findall(r"<figcaption>Posterior mean, plane (\d)", page) == ["1", "3", "5"]
+    views = re.findall(r"<figcaption>Posterior mean, (\w+)", page)
+    assert views == ["plane", "coronal", "sagittal"]
     assert "hatched pixels (35 in all)" in page and "url(#hatch)" in page
 
 
@@ -90,3 +92,9 @@ def test_a_browser_shows_it_with_users_text_as_text(tmp_path):
     assert "<script" not in re.sub('"[^"]*"', "", dom) and "&lt;script&gt;" in dom
     screen = np.asarray(Image.open(tmp_path / "page.png").convert("L"))
     assert np.mean(screen < 235) > 0.1  # the images are drawn
+
+
+def test_the_views_meet_at_the_activity_with_each_axis_growing_rightward_or_upward():
+    volume = np.zeros((4, 5, 6))
+    volume[3, 0, 5] = 1  # the largest z, y and x
+    assert all(volume[view.where][0, -1] == 1 for view in orthogonal_views(volume))

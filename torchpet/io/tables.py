@@ -19,8 +19,11 @@ _TRUTH_VALUES = {"true": "1", "false": "0"}
 _Row = tuple[int, list[str]]  # a line's number and its cells
 
 
-def read_table(path: Path) -> np.ndarray:
-    """Read rows of numbers, skipping comments, blank lines, titles and row numbers."""
+def read_table(path: Path, *, below_thousand: bool = False) -> np.ndarray:
+    """Read rows of numbers, skipping comments, blank lines, titles and row numbers.
+
+    If its fractions are known to be ``below_thousand``, the mark in 1,234 is decimal.
+    """
     text = read_text(path, _MOST_BYTES).replace("\N{MINUS SIGN}", "-").rstrip("\x1a")
     lines = [
         (n, line)
@@ -38,7 +41,8 @@ def read_table(path: Path) -> np.ndarray:
                 f"line {n} has {len(cells)} values, but line {first} has {width}. "
                 "Every row needs the same number; the file may be cut short."
             )
-    _refuse_thousands(rows, delimiter)
+    if not below_thousand:
+        _refuse_thousands(rows, delimiter)
     table = np.array([[_number(cell, n) for cell in cells] for n, cells in rows])
     _refuse_scales(table)
     return table

@@ -22,6 +22,8 @@ from torchpet.reporting.intervals import interval_panels
 from torchpet.reporting.outlines import outline_path, planes_to_show
 from torchpet.reporting.settings import flatten
 from torchpet.reporting.verdict import convergence_verdict, fit_verdict
+from torchpet.reporting.views import View, orthogonal_views
+from torchpet.scan import pools
 
 _SIDE = 300  # of an image, in screen pixels
 _MOST_PLANES = 3
@@ -54,6 +56,7 @@ def write_report(result: Result) -> Path:
         outlined=_outlined(result),
         panels=interval_panels(result),
         outside=result.labels.outside if result.labels else {},
+        listed=result.scan.sensitivity is not None,
         residuals=_residuals(result),
         diagnostics=_diagnostics(result),
         traces=_traces(result),
@@ -84,41 +87,45 @@ def _map(
     colours: Sequence[str],
     scale: tuple[str, float, float],
     prior_only: np.ndarray,
+    names: str = "xy",
 ) -> Picture:
-    """A plane of the image, with the scanner's x and y as its axes."""
-    scan, (rows, columns) = result.scan, values.shape
-
-    def axis(name: str, size: int) -> Axis:
-        half = size * scan.grid.pixel_size / 2
-        return Axis(f"{name} ({scan.length_unit})", -half, half, _SIDE * size / max(rows, columns))
-
-    return picture(title, values, (axis("x", columns), axis("y", rows)), colours, scale, prior_only)
+    """A slice of the image, to scale. ``names`` are the scanner's axes across it and up it."""
+    grid, unit = result.scan.grid, result.scan.length_unit
+    width = values.shape[1] * grid.pixel_size
+    height = values.shape[0] * (grid.plane_spacing if names[1] == "z" else grid.pixel_size)
+    across, up = (
+        Axis(f"{name} ({unit})", -size / 2, size / 2, _SIDE * size / max(width, height))
+        for name, size in zip(names, (width, height), strict=True)
+    )
+    return picture(title, values, (across, up), colours, scale, prior_only)
 
 
 def _planes(image: np.ndarray) -> np.ndarray:
     return image.reshape(-1, *image.shape[-2:])
 
 
-def _shown_planes(result: Result) -> dict[int, str]:
-    """Planes spread through a volume, each with the words that name it in a title."""
-    if result.mean.ndim == 2:
-        return {0: ""}
-    shares = (np.arange(_MOST_PLANES) + 0.5) / _MOST_PLANES
-    return {plane: f", plane {plane}" for plane in (shares * len(result.mean)).astype(int).tolist()}
+def _views(result: Result) -> list[View]:
+    """Each of a few planes, or else three orthogonal slices."""
+    mean = result.mean
+    if mean.ndim == 2:
+        return [View("", "xy", ())]
+    if len(mean) <= _MOST_PLANES:
+        return [View(f", plane {plane}", "xy", (plane,)) for plane in range(len(mean))]
+    return orthogonal_views(np.where(result.maps["prior_only"], 0, mean))
 
 
 def _images(result: Result) -> list[Picture]:
     prior_only, unit = result.maps["prior_only"], result.scan.activity_unit
     kinds = [
-        (title, _planes(image), colours, (unit, 0.0, ceiling(image[~prior_only])))
+        (title, image, colours, (unit, 0.0, ceiling(image[~prior_only])))
         for title, image, colours in (
             ("Posterior mean", result.mean, ACTIVITY),
             ("Width of the 95% interval", result.hpdi_width, SPREAD),
         )
     ]
     return [
-        _map(result, title + words, image[plane], colours, scale, _planes(prior_only)[plane])
-        for plane, words in _shown_planes(result).items()
+        _map(result, title + words, image[where], colours, scale, prior_only[where], names)
+        for words, names, where in _views(result)
         for title, image, colours, scale in kinds
     ]
 
@@ -165,6 +172,8 @@ def _profiles(result: Result) -> list[Plot]:
 
 def _residuals(result: Result) -> list[Picture]:
     scan = result.scan
+    if scan.sensitivity is not None:
+        return _residuals_of_pools(result)
     if scan.angles is None:
         return [_residuals_by_index(result)]
     residuals, side = pooled_residuals(scan.counts, result._expected)
@@ -178,6 +187,26 @@ def _residuals(result: Result) -> list[Picture]:
     title += ", planes summed" if scan.counts.ndim == 3 else ""
     axes = across, Axis("view", views - 0.5, -0.5, _SIDE)
     return [picture(title, residuals[:, nearest], axes, SIGNED, ("Poisson sd", -4, 4))]
+
+
+def _residuals_of_pools(result: Result) -> list[Picture]:
+    """A list's coarse sinogram, one slab after another; none where its means are unknown."""
+    scan, expected = result.scan, result._expected
+    residuals = (scan.fitted_counts() - expected) / np.sqrt(expected)
+    reach, slabs = pools.reach(scan.grid), len(residuals)
+    axes = (
+        Axis(f"s ({scan.length_unit})", -reach, reach, _SIDE),
+        Axis("angle (°)", 180, 0, 0.7 * _SIDE),
+    )
+    pictures = []
+    for slab in np.flatnonzero(np.isfinite(residuals).any(axis=(1, 2))):
+        title = "Pooled residuals"
+        if len(scan.grid.shape) == 3:
+            length = scan.grid.shape[0] * scan.grid.plane_spacing
+            low, high = ((edge / slabs - 0.5) * length for edge in (slab, slab + 1))
+            title += f", z from {low:.3g} to {high:.3g} {scan.length_unit}"
+        pictures.append(picture(title, residuals[slab], axes, SIGNED, ("Poisson sd", -4, 4)))
+    return pictures
 
 
 def _residuals_by_index(result: Result) -> Picture:

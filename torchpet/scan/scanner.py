@@ -11,6 +11,7 @@ from torchpet.scan.checks import as_real
 from torchpet.scan.events import checked_crystals
 
 DECAYS = "decays/mm³"  # the unit of the image, if the crystals have an area
+_HUGE = 1e9  # an efficiency or an area beyond which float32 might not hold the factors
 
 
 class Scanner:
@@ -39,9 +40,9 @@ class Scanner:
                 f"crystal_efficiency is {show_shape(self.efficiency.shape)}, but there are "
                 f"{len(self.crystals):,} crystals. It may be another scanner's."
             )
-        if not (np.isfinite(self.efficiency) & (self.efficiency >= 0)).all():
+        if not ((self.efficiency >= 0) & (self.efficiency < _HUGE)).all():
             raise InputError("crystal_efficiency must be finite and not negative; a gap has 0.")
-        self.area = None if area is None else number("crystal_area", area, above=0)
+        self.area = None if area is None else number("crystal_area", area, above=0, most=_HUGE)
         least = number("least_angle (in radians)", least_angle or 0, least=0, most=np.pi)
         self.least_angle = least or None
         self._widest_cosine = np.cos(least) + 1e-7

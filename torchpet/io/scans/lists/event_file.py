@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from torchpet.errors import InputError, number
 from torchpet.io.files import writing
 from torchpet.io.scans.line_scans import read_prepared
 from torchpet.io.scans.lists.physics import OPTIONS, Given, default_grid, scan_of_events, scatter_of
@@ -38,7 +39,7 @@ def read_event_file(file: ScanFile, options: Options) -> Scan:
         tof_fwhm=fwhm,
         tof_window=file.scalar("tof_window"),
         tof_bin=width,
-        span=None if duration is None else (0.0, duration),
+        span=None if duration is None else _span(duration, time),
         half_life=file.scalar("half_life"),
         grid=grid,
         truth=truth_on(grid, file, grid),
@@ -76,6 +77,16 @@ def write_event_file(events: EventList, path: str | Path) -> None:
         }
     with writing(path) as scratch, scratch.open("wb") as file:
         np.savez(file, **{name: value for name, value in fields.items() if value is not None})
+
+
+def _span(duration: float, time: np.ndarray | None) -> tuple[float, float]:
+    duration = number("duration", duration, above=0)
+    if time is not None and time.dtype.kind in "iuf" and ((time < 0) | (time > duration)).any():
+        raise InputError(
+            f"its times run from {time.min():g} to {time.max():g}, but its duration is "
+            f"{duration:g}. Give both in seconds, and count the time from the scan's start."
+        )
+    return 0.0, duration
 
 
 def _vector(values: np.ndarray | None) -> np.ndarray | None:

@@ -9,7 +9,7 @@ from torchpet.scan import Events, Scan
 from torchpet.scan.scanner import EventList
 
 _BEYOND = 0.1  # of the trues, which cannot come from outside the scanner
-_TESTED = 40_000  # events, which show a wrong sign by tens of sd in any object but a point
+_TESTED = 40_000  # events, which show a wrong sign by 8 sd or more in a head
 _STEPS = 4  # of MLEM
 _STRAY = 0.02  # of the mean: a floor under θ, so that no single event decides
 _SIGMAS = 5

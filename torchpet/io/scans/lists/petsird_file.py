@@ -25,6 +25,7 @@ _UNMOVED = np.eye(3, 4)
 _MIXED_FLIGHT = (
     "The types of module differ in their TOF bins or resolution, so the time of flight is not used."
 )
+_SURPLUS = "Events listed under module types that are unknown or out of order are left out."
 _DEAD_TIME = "The file's dead time is not corrected for, so the activity is understated."
 
 _Moves = list[tuple[float, np.ndarray]]  # from which second on each position holds
@@ -44,45 +45,23 @@ def petsird_events(path: Path, recording: Recording) -> EventList:
     with parsing(path, "a binary PETSIRD file"), path.open("rb") as file, np.errstate(all="ignore"):
         reader = _reader(file)
         info = reader.read_header().scanner
-        scanner = ModularScanner(info)
-        flights = {pair: flight_of(info, *pair) for pair in type_pairs(len(scanner.sizes))}
-        flight = flights[0, 0]
-        alike = all(flight.matches(other) for other in flights.values())
-        has_tof, notes = alike and len(flight.centres) > 1, [_MIXED_FLIGHT] * (not alike)
-
-        span = frame = (math.inf, -math.inf)
-        moves: dict[str, _Moves] = {"bed": [], "gantry": []}
+        blocks = _Blocks(info, recording)
         for block in _followed(reader.read_time_blocks(), file, path.stat().st_size, recording):
-            kind, interval = type(block).__name__, block.time_interval
-            start, stop = interval.start / 1000, interval.stop / 1000
-            if kind == "EventTimeBlock":
-                if stop < start:
-                    raise InputError("a block of its events ends before it starts: it is damaged.")
-                span, middle = (min(span[0], start), max(span[1], stop)), (start + stop) / 2
-                if recording.start <= middle < recording.end:
-                    frame = min(frame[0], start), max(frame[1], stop)
-                _record(block, middle, scanner, flights, has_tof, recording)
-            elif kind == "BedMovementTimeBlock":
-                moves["bed"].append((start, block.transform.matrix))
-            elif kind == "GantryMovementTimeBlock":
-                moves["gantry"].append((start, np.array([t.matrix for t in block.transforms])))
-            elif kind == "DeadTimeTimeBlock" and _DEAD_TIME not in notes:
-                notes.append(_DEAD_TIME)
-
-        grid = scanner.grid
+            blocks.add(block)
+        span, frame, grid = blocks.span, blocks.frame, blocks.scanner.grid
         if info.gantry_alignment is not None:
             alignment = np.vstack([info.gantry_alignment.matrix, [0, 0, 0, 1]])
             grid = replace(grid, placement=alignment @ grid.affine)
-        events = recording.events(scanner, span if span[0] < span[1] else None, grid=grid)
-        _refuse_movement(moves["bed"], moves["gantry"], frame)
+        events = recording.events(blocks.scanner, span if span[0] < span[1] else None, grid=grid)
+        _refuse_movement(blocks.bed, blocks.gantry, frame)
     if recording.options.time is not None:
         if frame != (max(recording.start, span[0]), min(recording.end, span[1])):
-            notes.append(f"The frame is of whole time blocks: {frame[0]:g} to {frame[1]:g} s.")
+            blocks.notes.add(f"The frame is of whole time blocks: {frame[0]:g} to {frame[1]:g} s.")
         recording.options = replace(recording.options, time=list(frame))
-    if has_tof:
+    if (flight := blocks.flight) is not None:
         events.tof_fwhm, events.tof_bin = flight.fwhm, flight.width
         events.tof_window = flight.width * len(flight.centres)
-    return replace(events, notes=tuple(notes))
+    return replace(events, notes=tuple(sorted(blocks.notes)))
 
 
 def _reader(file: BinaryIO) -> Any:
@@ -115,39 +94,72 @@ def _followed(blocks: Any, file: BinaryIO, size: int, recording: Recording) -> I
         recording.expect(recording.count * (size - first) // (file.tell() - first))
 
 
-def _record(
-    block: Any,
-    middle: float,
-    scanner: ModularScanner,
-    flights: dict[tuple[int, int], Flight],
-    has_tof: bool,
-    recording: Recording,
-) -> None:
-    for is_delayed, lists in enumerate((block.prompt_events, block.delayed_events)):
-        for one, other, events in (
-            (i, j, events) for i, row in enumerate(lists) for j, events in enumerate(row) if events
-        ):
-            time, delayed = np.full(len(events), middle), np.full(len(events), bool(is_delayed))
-            if not recording.choose(time, delayed).any():
+def _lists(block: Any) -> Iterator[tuple[bool, tuple[int, int], list[Any]]]:
+    """Whether they are delayed, their two types of module, and the events, where there are any."""
+    for is_delayed, rows in ((False, block.prompt_events), (True, block.delayed_events)):
+        for one, row in enumerate(rows):
+            yield from ((is_delayed, (one, other), some) for other, some in enumerate(row) if some)
+
+
+def _decoded(
+    events: list[Any], types: tuple[int, int], scanner: ModularScanner, flight: Flight
+) -> tuple[np.ndarray, np.ndarray]:
+    """The events' crystals, and their offsets toward the second."""
+    rows = np.array([(*event.detection_bins, event.tof_idx) for event in events], np.int64)
+    limits = (*scanner.sizes[[*types]], len(flight.centres))
+    if (beyond := rows >= limits).any():
+        event, column = np.argwhere(beyond)[0]
+        raise InputError(
+            f"an event has the {'TOF' if column == 2 else 'detection'} bin "
+            f"{rows[event, column]:,}, out of range: there are {limits[column]:,}, counted from 0."
+        )
+    pairs = rows[:, :2] + scanner.starts[[*types]]
+    return pairs.astype(np.int32), flight.centres[rows[:, 2]].astype(np.float32)
+
+
+class _Blocks:
+    """Takes in a file's time blocks. ``span`` is of all events, and ``frame`` of those kept."""
+
+    def __init__(self, info: Any, recording: Recording) -> None:
+        self.scanner, self._recording = ModularScanner(info), recording
+        types = type_pairs(len(self.scanner.sizes))
+        self._flights = {pair: flight_of(info, *pair) for pair in types}
+        flight = self._flights[0, 0]
+        alike = all(flight.matches(other) for other in self._flights.values())
+        self.flight = flight if alike and len(flight.centres) > 1 else None
+        self.notes = set() if alike else {_MIXED_FLIGHT}
+        self.span = self.frame = (math.inf, -math.inf)
+        self.bed: _Moves = []
+        self.gantry: _Moves = []
+
+    def add(self, block: Any) -> None:
+        kind, interval = type(block).__name__, block.time_interval
+        start, stop = interval.start / 1000, interval.stop / 1000
+        if kind == "EventTimeBlock":
+            self._add_events(block, start, stop)
+        elif kind == "BedMovementTimeBlock":
+            self.bed.append((start, block.transform.matrix))
+        elif kind == "GantryMovementTimeBlock":
+            self.gantry.append((start, np.array([each.matrix for each in block.transforms])))
+        elif kind == "DeadTimeTimeBlock":
+            self.notes.add(_DEAD_TIME)
+
+    def _add_events(self, block: Any, start: float, stop: float) -> None:
+        if stop < start:
+            raise InputError("a block of its events ends before it starts, so it is damaged.")
+        recording, middle = self._recording, (start + stop) / 2
+        self.span = min(self.span[0], start), max(self.span[1], stop)
+        if recording.start <= middle < recording.end:
+            self.frame = min(self.frame[0], start), max(self.frame[1], stop)
+        for is_delayed, types, events in _lists(block):
+            if types not in self._flights:  # the package's own example file has such lists
+                self.notes.add(_SURPLUS)
                 continue
-            if (one, other) not in flights:
-                raise InputError(
-                    f"it has events for the module types {one} and {other}, out of range or out "
-                    "of order. Export it again."
-                )
-            centres = flights[one, other].centres
-            rows = np.array([(*event.detection_bins, event.tof_idx) for event in events], np.int64)
-            limits = (scanner.sizes[one], scanner.sizes[other], len(centres))
-            if (beyond := rows >= limits).any():
-                event, column = np.argwhere(beyond)[0]
-                raise InputError(
-                    f"an event at {middle:g} s has the {'TOF' if column == 2 else 'detection'} bin "
-                    f"{rows[event, column]:,}, out of range: there are {limits[column]:,}, counted "
-                    "from 0."
-                )
-            pairs = (rows[:, :2] + scanner.starts[[one, other]]).astype(np.int32)
-            tof = {"tof": centres[rows[:, 2]].astype(np.float32)} if has_tof else {}
-            recording.keep(pairs=pairs, delayed=delayed, time=time, **tof)
+            time, delayed = np.full(len(events), middle), np.full(len(events), is_delayed)
+            if recording.choose(time, delayed).any():
+                pairs, offsets = _decoded(events, types, self.scanner, self._flights[types])
+                tof = {} if self.flight is None else {"tof": offsets}
+                recording.keep(pairs=pairs, delayed=delayed, time=time, **tof)
 
 
 def _refuse_movement(bed: _Moves, gantry: _Moves, frame: tuple[float, float]) -> None:

@@ -154,7 +154,7 @@ def default_grid(scanner: Scanner) -> Grid:
 
 
 def _check(events: EventList) -> None:
-    check_events(len(events.pairs))
+    check_events(np.size(events.pairs) // 2)
     events.pairs = checked_pairs(events.pairs, len(events.scanner.crystals))
     if not len(events.pairs):
         raise InputError("it has no events.")

@@ -6,14 +6,16 @@ from torchpet.scan.scanner import Scanner
 
 _PARTNERS = 1000  # crystals, evenly spread, that stand for all in a crystal's fan
 _ROUNDS = 8
-_DELAYEDS_PER_LAYER = 2500  # which give the level of a layer along the axis to 2%
+_DELAYEDS_PER_GROUP = 2500  # which give the level of a layer, or of a sector, to 2%
+_MOST_LAYERS, _MOST_SECTORS = 256, 24
 
 
 def singles(scanner: Scanner, delayeds: np.ndarray) -> np.ndarray:
     """ρ for each crystal, such that a coincident pair has ρ₁ ρ₂ randoms.
 
     A crystal's own delayeds are often a handful. So its ρ is drawn toward its efficiency times
-    the level of its layer, as far as the crystals scatter no more than Poisson's law explains.
+    the levels of its layer along the axis and of its sector round it, as far as the crystals
+    scatter no more than Poisson's law explains.
     """
     count = len(scanner.crystals)
     seen = np.bincount(delayeds.ravel(), minlength=count).astype(float)
@@ -29,16 +31,23 @@ def singles(scanner: Scanner, delayeds: np.ndarray) -> np.ndarray:
         sums = [part @ rates[partners] for part in np.array_split(fans, 1 + count // 1024)]
         return np.concatenate(sums) * (rates.sum() / max(rates[partners].sum(), 1e-300))
 
-    heights = scanner.crystals[:, 2].round(2)
-    cuts = np.linspace(0, 1, 2 + min(2 * len(delayeds) // _DELAYEDS_PER_LAYER, 256))[1:-1]
-    layers = np.searchsorted(np.quantile(heights, cuts), heights)
+    def groups(places: np.ndarray, most: int) -> np.ndarray:
+        cuts = np.linspace(0, 1, 2 + min(2 * len(delayeds) // _DELAYEDS_PER_GROUP, most))[1:-1]
+        return np.searchsorted(np.quantile(places, cuts), places)
+
+    def level(group: np.ndarray, exposure: np.ndarray) -> np.ndarray:
+        return ((np.bincount(group, seen) + 0.5) / np.bincount(group, exposure).clip(1e-100))[group]
+
+    x, y, z = scanner.crystals.round(2).T
+    layers, sectors = groups(z, _MOST_LAYERS), groups(np.arctan2(y, x), _MOST_SECTORS)
     rates = scanner.efficiency.copy()
     for _ in range(_ROUNDS):
         exposure = scanner.efficiency * fan_sums(rates)
-        levels = (np.bincount(layers, seen) + 0.5) / np.bincount(layers, exposure).clip(1e-300)
-        mean = exposure * levels[layers]
+        levels = level(layers, exposure)
+        levels *= level(sectors, exposure * levels)
+        mean = exposure * levels
         excess = max(((seen - mean) ** 2 - mean).sum() / max((mean**2).sum(), 1e-300), 1e-9)
         own = (1 + excess * seen) / (1 + excess * mean)  # a gamma prior's posterior mean
         # Both ends of a pair answer for a misfit, so each takes half a step.
-        rates = np.sqrt(rates * scanner.efficiency * (exposure > 0) * levels[layers] * own)
+        rates = np.sqrt(rates * scanner.efficiency * (exposure > 0) * levels * own)
     return rates * np.sqrt(2 * len(delayeds) / max(rates @ fan_sums(rates), 1e-300))

@@ -70,11 +70,13 @@ def safir_events(path: Path, recording: Recording) -> EventList:
 def read_crystal_map(path: Path) -> tuple[np.ndarray, np.ndarray]:
     """A key for each crystal's ring, detector and layer, in rising order, and its x, y and z."""
     lines = read_text(path, _MOST_MAP_BYTES).splitlines()
-    try:  # The format's own form comes first: read_table would ask if 12.345 groups thousands.
+    try:  # The format's own form comes first, and then a spreadsheet's.
         with warnings.catch_warnings(action="ignore"):
             table = np.loadtxt(lines, ndmin=2)
     except ValueError:
-        table = read_table(path)
+        table = read_table(path, below_thousand=True)
+    if not table.size:
+        raise InputError(f"it has no rows of numbers. {_COLUMNS}")
     if table.shape[1] not in (5, 6):
         raise InputError(f"it has {table.shape[1]} columns. {_COLUMNS}")
     numbers = np.pad(table[:, :-3], ((0, 0), (0, 6 - table.shape[1])))
