@@ -1,3 +1,4 @@
 _target_: torchpet.Softplus
 unit: auto
 smoothing: auto
+power: auto

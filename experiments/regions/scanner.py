@@ -38,20 +38,33 @@ def projected(fine: np.ndarray, grid: Grid, angles: np.ndarray, bins: np.ndarray
 def scan_of(
     subject: Subject, visit: int, fwhm: float, counts: float, background: float, views: int
 ) -> Scan:
+    """A subject's scan at one visit."""
+    grid, rng = subject.grid, subject.rng.spawn(2)[visit]
+    activity = in_view(blurred(subject.activity(visit), grid, fwhm))
+    return scan_from(activity, in_view(subject.mu), grid, counts, background, views, rng)
+
+
+def scan_from(
+    activity: np.ndarray,
+    mu: np.ndarray,
+    grid: Grid,
+    counts: float,
+    background: float,
+    views: int,
+    rng: np.random.Generator,
+) -> Scan:
     """A scan with attenuation and no ``truth``. ``background`` is a share of the ``counts``.
 
     That part is half flat, like randoms, and half a wide blur of the trues, like scatter.
     """
-    grid, angles = subject.grid, np.arange(views) * np.pi / views
-    reach = int(0.55 * grid.shape[-1]) + 1
+    angles, reach = np.arange(views) * np.pi / views, int(0.55 * grid.shape[-1]) + 1
     bins = np.arange(-reach, reach + 1) * grid.pixel_size
-    images = [in_view(blurred(subject.activity(visit), grid, fwhm)), in_view(subject.mu)]
-    emitted, absorbed = projected(np.stack(images), grid, angles, bins)
+    emitted, absorbed = projected(np.stack([activity, mu]), grid, angles, bins)
     factors = np.exp(-absorbed)
     factors *= counts * (1 - background) / (factors * emitted).sum()
     scatter = gaussian_filter(factors * emitted, reach / 3, axes=-1)
     rest = counts * background * (scatter / scatter.sum() + 1 / scatter.size) / 2
-    prompts = subject.rng.spawn(2)[visit].poisson(factors * emitted + rest)
+    prompts = rng.poisson(factors * emitted + rest)
     return Scan(prompts, angles, bins, grid, factors=factors, background=rest)
 
 

@@ -13,6 +13,7 @@ from torchpet.kernels import chains, differences, pointwise, poisson
 from torchpet.kernels.layout import chains_innermost, compiled, plain_twins
 from torchpet.kernels.pyramid import pyramid
 from torchpet.model.edges import Edges
+from torchpet.model.links import links_for
 
 sides = st.integers(1, 11)
 shapes = st.tuples(sides, sides) | st.tuples(st.integers(1, 5), sides, sides)
@@ -40,6 +41,9 @@ def test_image_kernels(count, shape):
     flags = torch.arange(count) % 3 == 0
     agrees(lambda z: pointwise.softplus(z, 2.0), z)
     agrees(lambda z, g: pointwise.softplus_backward(z, g, 2.0), z, g)
+    for power in (2.0, 1.5):
+        agrees(lambda z, p=power: pointwise.softplus(z, 2.0, p), z)
+        agrees(lambda z, g, p=power: pointwise.softplus_backward(z, g, 2.0, p), z, g)
     agrees(lambda z: pointwise.erf(z, 4.0, 1.01, 0.7), z)
     agrees(lambda z, g: pointwise.erf_backward(z, g, 4.0, 1.01, 0.7), z, g)
     agrees(lambda z: differences.screened_laplacian(z, axes, 0.5), z)
@@ -53,9 +57,9 @@ def test_image_kernels(count, shape):
 @quick
 @given(counts_of_chains, shapes)
 def test_graph_laplacian(count, shape):
-    edges = Edges(1.0)
+    edges = Edges(1.0, 0.5)
     edges.setup(Grid(shape, 1.0, 2.0), None)
-    edges.links = edges.links_for(batch(1, shape, seed=3)[0].double(), torch.ones(shape), 0.8, 0.3)
+    edges.links = links_for(batch(1, shape, seed=3)[0].double(), edges.grid, torch.ones(shape), 0.8)
     agrees(lambda z: edges.to(z).gradient(z), batch(count, shape))
 
 

@@ -12,6 +12,8 @@ import torchpet as tp
 from torchpet.kernels.chains import normal
 from torchpet.model.assembly import assemble
 from torchpet.model.component import pull_back
+from torchpet.model.edges import Edges
+from torchpet.model.links import links_for
 from torchpet.model.target import Target
 
 
@@ -36,8 +38,11 @@ def around(posterior, chains=3):
     return gaussian.field(0.5 * noise)
 
 
-REPARAMETRIZATIONS = [tp.Softplus(smoothing=1.2), tp.Exp(), tp.Erf(3, 1.1, 0.8)]
-PRIORS = [tp.Matern(2, 3, 0.2, 0.1, edge_weight=0.7), tp.TVGaussian(2, 3, -0.3, 0.2, modes=20)]
+REPARAMETRIZATIONS = [tp.Softplus(smoothing=1.2, power=1.5), tp.Exp(), tp.Erf(3, 1.1, 0.8)]
+PRIORS = [
+    tp.Matern(2, 3, 0.2, 0.1, edge_weight=0.7, bend_weight=0.4),
+    tp.TVGaussian(2, 3, -0.3, 0.2, modes=20),
+]
 
 
 @pytest.mark.parametrize("shape", [(6, 7), (3, 6, 7)])
@@ -46,7 +51,7 @@ def test_hand_written_gradients_match_autograd(shape, parts):
     posterior = assemble(small_scan(shape), tp.Radon(2.0), *parts, dtype=torch.float64)
     z, prior = around(posterior), posterior.prior
     if hasattr(prior, "edges"):
-        prior.edges.links = prior.edges.links_for(z[0], torch.ones(shape), 1.0, 0.3)
+        prior.edges.links = links_for(z[0], prior.grid, torch.ones(shape), 1.0)
 
     def energy(z):
         misfit = posterior.data.likelihood(posterior.data.operator(posterior.reparametrization(z)))
@@ -111,16 +116,39 @@ def test_tv_of_a_ramp_is_its_slope_times_the_volume(shape):
     assert float(prior.tv_term.unweighted(ramp)) == pytest.approx(0.7 * volume)
 
 
-def test_the_edge_term_is_positive_and_spares_its_edge():
-    edges = assemble(small_scan((16, 16)), dtype=torch.float64).prior.edges
-    row, column = torch.meshgrid(*[torch.arange(16.0, dtype=torch.float64)] * 2, indexing="ij")
-    edge, other = (torch.tanh(x) for x in (row - column, row + column - 15))
-    edges.update(edge_weight=1.0)
-    edges.links = edges.links_for(edge, torch.ones(16, 16), 0.5, 0.3)
-    assert 20 * float(edges(edge[None])) < float(edges(other[None]))
-    matrix = edges.gradient(torch.eye(256, dtype=torch.float64).reshape(256, 16, 16)).flatten(1)
+def edge_term(guide, grid, window=0.5, **weights):
+    edges = Edges(**weights)
+    edges.setup(grid, None)
+    edges.links = links_for(guide, grid, torch.ones(grid.shape), window)
+    return edges
+
+
+@pytest.mark.parametrize("axes", [(0, 1), (0, 2), (1, 2)])
+def test_the_edge_term_spares_its_own_edge(axes):
+    a, b = torch.from_numpy(np.indices((12, 12, 12))[list(axes)]).double()
+    edge, other = torch.tanh(a - b), torch.tanh(a + b - 11)
+    edges = edge_term(edge, tp.Grid(edge.shape), edge_weight=1.0)
+    assert 10 * float(edges(edge[None])) < float(edges(other[None]))
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_edge_term_is_never_negative(seed):
+    shape = (7, 6) if seed % 2 else (5, 6, 4)
+    grid, size = tp.Grid(shape, 1.0, 0.4 + seed / 2), int(np.prod(shape))
+    guide = torch.from_numpy(np.random.default_rng(seed).standard_cauchy(shape))
+    edges = edge_term(guide, grid, window=seed / 10, edge_weight=1.0)
+    matrix = edges.gradient(torch.eye(size, dtype=torch.float64).reshape(size, *shape)).flatten(1)
     torch.testing.assert_close(matrix, matrix.T)
     assert torch.linalg.eigvalsh(matrix).min() > -1e-12
+
+
+def test_with_a_flat_guide_the_edge_term_is_the_laplacian_and_its_square():
+    grid = tp.Grid((9, 9, 9), 1.0, 2.0)
+    z = torch.zeros(1, *grid.shape, dtype=torch.float64)
+    z[0, 3:6, 3:6, 3:6] = torch.randn(3, 3, 3, generator=torch.Generator().manual_seed(0))
+    bent = sum((2 * z - z.roll(1, a) - z.roll(-1, a)) / h**2 for a, h in ((1, 2), (2, 1), (3, 1)))
+    edges = edge_term(0 * z[0], grid, edge_weight=3.0, bend_weight=5.0)
+    assert float(edges(z)) == pytest.approx(float((3 * z * bent + 5 * bent**2).sum() / 2))
 
 
 def test_a_subclass_that_changes_the_value_does_not_inherit_the_fast_gradient():

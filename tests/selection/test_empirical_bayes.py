@@ -10,6 +10,7 @@ import torchpet as tp
 from tests.own_parts import Identity, UnitNormal
 from torchpet.analysis.maps import psnr
 from torchpet.model.gaussian import MaternField
+from torchpet.selection import empirical_bayes
 
 
 def test_variance_and_length_reach_the_top_of_a_known_evidence():
@@ -39,16 +40,26 @@ def test_variance_and_length_reach_the_top_of_a_known_evidence():
     assert minus_log_evidence(best.x + [np.log(2), 0]) - best.fun > 20
 
 
-@pytest.mark.parametrize(("phantom", "sharp"), [("body", True), ("smooth_brain", False)])
-def test_the_default_suits_its_object_and_beats_filtered_mlem(phantom, sharp):
+@pytest.mark.parametrize(
+    ("phantom", "smoothing"), [("body", "auto"), ("smooth_brain", "auto"), ("smooth_brain", 4.0)]
+)
+def test_the_default_settles_and_beats_filtered_mlem(phantom, smoothing):
     scan = tp.simulate(phantom, image_size=64, views=30, counts=400_000, variant=7)
     blind = dataclasses.replace(scan, truth=None)
-    result = tp.reconstruct(blind, engine=tp.Engine(warmup=10, draws=20))
-    learnt = result.summary["hyperparameters"]
-    assert (learnt["edge_weight"] > 0) if sharp else (learnt["smoothing"] > 0)
+    shape, engine = tp.Softplus(smoothing=smoothing), tp.Engine(warmup=6, draws=12)
+    result = tp.reconstruct(blind, reparametrization=shape, engine=engine)
+    assert not result.summary["notes"]
     images = [tp.mlem(blind, iterations=n) for n in (8, 16, 32, 64)]
     rivals = [gaussian_filter(u, sigma) for u in images for sigma in (0, 0.4, 0.6, 0.9, 1.3)]
     assert psnr(result.mean, scan.truth) > max(psnr(u, scan.truth) for u in rivals)
+
+
+def test_learning_that_is_cut_off_while_it_drifts_says_so(monkeypatch):
+    for name in ("_LEAST_STEPS", "_MOST_STEPS"):
+        monkeypatch.setattr(empirical_bayes, name, 13)
+    scan = tp.simulate("body", image_size=24, views=16, counts=500_000)
+    result = tp.reconstruct(scan, engine=tp.Engine(warmup=0, draws=4))
+    assert "had not settled" in result.summary["notes"][0]
 
 
 def test_a_few_counts_give_wide_intervals_and_a_note():

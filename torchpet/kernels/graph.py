@@ -13,16 +13,20 @@ from torchpet.kernels.lanes import WIDTH, item, load, spread, store
 from torchpet.kernels.layout import compiled, empty, pack, unpack
 
 
-def graph_laplacian(z: Tensor, offsets: Sequence[int], weights: Tensor) -> Tensor:
-    """The gradient of ½ Σ weights[k, i] (z[i] - z[i + offsets[k]])², over flat pixel indices i.
+def graph_laplacian(
+    z: Tensor, offsets: Sequence[int], weights: Tensor, scale: float = 1.0, keep: float = 0.0
+) -> Tensor:
+    """keep z + scale L z, where L z is the gradient of ½ Σ weights[k, i] (z[i] - z[j])².
 
+    i is a flat index of the pixels, and j = i + offsets[k].
     ``weights`` is ``(offset, pixel)``, and zero where the neighbour lies outside the image.
     """
     if compiled(z):
         packed = pack(z)
         out = empty(packed.shape)
         flat = packed.reshape(weights.shape[1], packed.shape[-1])
-        _laplacian(flat, np.array(offsets), weights.contiguous().numpy(), out.ravel())
+        links = weights.contiguous().numpy()
+        _laplacian(flat, np.array(offsets), links, float(scale), float(keep), out.ravel())
         return unpack(out, len(z))
     pixels = z.flatten(1)
     result = torch.zeros_like(pixels)
@@ -30,11 +34,11 @@ def graph_laplacian(z: Tensor, offsets: Sequence[int], weights: Tensor) -> Tenso
         flow = weight[:-offset] * (pixels[:, :-offset] - pixels[:, offset:])
         result[:, :-offset] += flow
         result[:, offset:] -= flow
-    return result.reshape(z.shape)
+    return scale * result.reshape(z.shape) + keep * z
 
 
 @kernel
-def _laplacian(z: Any, offsets: Any, weights: Any, out: Any) -> None:
+def _laplacian(z: Any, offsets: Any, weights: Any, scale: float, keep: float, out: Any) -> None:
     pixels, lanes = z.shape
     reach = max(offsets)
     for task in prange(pixels):
@@ -50,4 +54,4 @@ def _laplacian(z: Any, offsets: Any, weights: Any, out: Any) -> None:
                 if inside or i >= step:
                     weight = item(weights, k * pixels + i - step)
                     behind += (x - load(z, at - step * lanes)) * weight
-            store(out, at, ahead + behind)
+            store(out, at, (ahead + behind) * scale + x * keep)

@@ -9,21 +9,28 @@ from torch import Tensor
 
 from torchpet.kernels import special
 from torchpet.kernels.jit import kernel
-from torchpet.kernels.lanes import WIDTH, absolute, if_less, load, store
+from torchpet.kernels.lanes import WIDTH, absolute, if_less, load, spread, store
 from torchpet.kernels.layout import compiled, empty, pack, unpack
 
+_LOWEST = -40.0  # the log of a value at which a map levels off, short of underflow
 
-def softplus(z: Tensor, unit: float) -> Tensor:
-    """unit * log(1 + exp(z))."""
+
+def softplus(z: Tensor, unit: float, power: float = 1.0) -> Tensor:
+    """unit * log(1 + exp(z)) ** power."""
     if compiled(z):
-        return _apply(_softplus, z, None, unit)
-    return unit * torch.nn.functional.softplus(z, threshold=40)
+        return _apply(_softplus, z, None, unit, power)
+    return unit * _plain_softplus(z, power) ** power
 
 
-def softplus_backward(z: Tensor, gradient: Tensor, unit: float) -> Tensor:
+def softplus_backward(z: Tensor, gradient: Tensor, unit: float, power: float = 1.0) -> Tensor:
     if compiled(z):
-        return _apply(_softplus, z, gradient, unit)
-    return unit * torch.sigmoid(z) * gradient
+        return _apply(_softplus, z, gradient, unit, power)
+    return unit * power * _plain_softplus(z, power) ** (power - 1) * torch.sigmoid(z) * gradient
+
+
+def _plain_softplus(z: Tensor, power: float) -> Tensor:
+    floored = z if power == 1 else z.clamp_min(_LOWEST / power)
+    return torch.nn.functional.softplus(floored, threshold=40)
 
 
 def exp(z: Tensor, unit: float) -> Tensor:
@@ -53,15 +60,24 @@ def _apply(run: Any, z: Tensor, gradient: Tensor | None, *constants: float) -> T
 
 
 @kernel
-def _softplus(z: Any, gradient: Any, backward: bool, out: Any, unit: float) -> None:
+def _softplus(z: Any, gradient: Any, backward: bool, out: Any, unit: float, power: float) -> None:
+    lowest = -math.inf if power == 1 else _LOWEST / power
     for k in prange(len(z) // WIDTH):
         i = k * WIDTH
-        x = load(z, i)
+        x = if_less(load(z, i), lowest, lowest, load(z, i))
         small = special.exp(0.0 - absolute(x))
-        if backward:
-            store(out, i, if_less(x, 0.0, small, 1.0) / (1.0 + small) * load(gradient, i) * unit)
+        plus = if_less(x, 0.0, 0.0, x) + special.log1p(small)
+        if power == 1:
+            factor = spread(unit)
+        elif power == 2:
+            factor = plus * unit
         else:
-            store(out, i, (if_less(x, 0.0, 0.0, x) + special.log1p(small)) * unit)
+            factor = special.exp(special.log(plus) * (power - 1)) * unit
+        if backward:
+            slope = if_less(x, 0.0, small, 1.0) / (1.0 + small) * factor * power
+            store(out, i, slope * load(gradient, i))
+        else:
+            store(out, i, plus * factor)
 
 
 @kernel

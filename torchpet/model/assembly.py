@@ -52,6 +52,8 @@ def assemble(
     cast(reparametrization, device, dtype)
     if anatomy is not None and anatomy.leaves_only_texture:
         _make_exponential(reparametrization, typical)
+    elif prior.follows_edges:
+        reparametrization.suit_edges()
     start = reparametrization.inverse(image.clamp_min(typical * _FLOOR))
     activity = reparametrization if anatomy is None else nn.Sequential(reparametrization, anatomy)
     prior.setup(scan.grid, activity.__call__, start[0])

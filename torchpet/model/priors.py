@@ -84,6 +84,11 @@ class Prior(Component):
         for term in self.named_terms().values():
             term.setup(grid, activity)
 
+    @property
+    def follows_edges(self) -> bool:
+        """Whether an edge term is to be learnt, with the scale and the mean of z left free."""
+        return False
+
     def _measure(self, grid: Grid) -> Gaussian:
         return MaternField(grid)
 
@@ -148,6 +153,8 @@ class Matern(Prior):
     Args:
         edge_weight: That term's weight; its edges are always learnt. ``auto`` learns the weight
             too if the variance is learnt and there is no TV term, and is zero otherwise.
+        bend_weight: The weight of its part that resists curvature. ``auto`` is learnt if
+            ``edge_weight`` is, and is zero otherwise.
     """
 
     def __init__(
@@ -158,11 +165,18 @@ class Matern(Prior):
         tv_weight: float | str = 0.0,
         edge_weight: float | str = AUTO,
         terms: Terms = None,
+        bend_weight: float | str = AUTO,
     ) -> None:
         super().__init__(variance, length, mean, tv_weight, terms)
         weight = auto_or_number("prior.edge_weight", edge_weight, least=0)
         adapts = self._given["variance"] is None and tv_weight == 0
-        self.edges = Edges(0.0 if weight is None and not adapts else weight)
+        weight = 0.0 if weight is None and not adapts else weight
+        bend = auto_or_number("prior.bend_weight", bend_weight, least=0)
+        self.edges = Edges(weight, 0.0 if bend is None and weight is not None else bend)
+
+    @property
+    def follows_edges(self) -> bool:
+        return "edge_weight" in self.edges.learnt and self._given.get("mean", 0) is None
 
     def _built_in(self) -> dict[str, Term]:
         return {"edges": self.edges}

@@ -11,6 +11,7 @@ from torchpet.model.component import Component, pull_back
 from torchpet.state.settings import AUTO, auto_or_number
 
 _FIRST_UNIT = 0.7  # of the typical activity, so that the object straddles the map's bend
+_TYPICAL_Z = 10.0  # under an edge term: so high that an empty background takes no long fall in z
 _DEBLURRING_STEPS = 10  # more would mostly sharpen the noise of a first image
 
 
@@ -24,6 +25,9 @@ class Reparametrization(Component):
     def setup(self, grid: Grid, typical: float) -> None:
         """``typical`` is the activity in the object, from a few steps of MLEM."""
         self.grid, self.typical = grid, typical
+
+    def suit_edges(self) -> None:
+        """Called after ``setup`` if the prior is to learn its edge term and its mean."""
 
     def forward(self, z: Tensor) -> Tensor:
         """u = f(z)."""
@@ -42,47 +46,58 @@ class Reparametrization(Component):
 
 
 class Softplus(Reparametrization):
-    """u = G (unit * log(1 + exp z)): exponential below ``unit``, linear above.
+    """u = G (unit * log(1 + exp z) ** power): exponential below ``unit``, a power of z above.
 
-    G is a Gaussian blur whose standard deviation is ``smoothing``. ``auto`` learns either along
-    with the prior's variance. If that is fixed, the unit is 0.7 of the typical activity and
-    there is no blur.
+    G is a Gaussian blur whose standard deviation is ``smoothing``. Under a prior that learns
+    its edge term, ``auto`` is a square with a small unit and no blur. Otherwise the power is 1,
+    the unit is 0.7 of the typical activity, and the blur is learnt if the prior's variance is.
     """
 
-    def __init__(self, unit: float | str = AUTO, smoothing: float | str = AUTO) -> None:
+    def __init__(
+        self, unit: float | str = AUTO, smoothing: float | str = AUTO, power: float | str = AUTO
+    ) -> None:
         super().__init__()
         self._unit = auto_or_number("reparametrization.unit", unit, above=0)
         self._smoothing = auto_or_number("reparametrization.smoothing", smoothing, least=0)
+        self._power = auto_or_number("reparametrization.power", power, least=1, most=8)
 
     def setup(self, grid: Grid, typical: float) -> None:
         super().setup(grid, typical)
         self.hyperparameters = {
             "unit": self._unit or _FIRST_UNIT * typical,
             "smoothing": self._smoothing or 0.0,
+            "power": self._power or 1.0,
         }
-        given = {"unit": self._unit, "smoothing": self._smoothing}
+        given = {"unit": self._unit, "smoothing": self._smoothing, "power": self._power}
         self.learnt = {name for name, value in given.items() if value is None}
 
+    def suit_edges(self) -> None:
+        # A given unit, or a subclass's own formula, is meant for the power 1.
+        if "unit" in self.learnt and type(self).forward is Softplus.forward:
+            power = self._power or 2.0
+            self.update(unit=self.typical / _TYPICAL_Z**power, power=power)
+
     def forward(self, z: Tensor) -> Tensor:
-        return self._blur(pointwise.softplus(z, self.hyperparameters["unit"]))
+        return self._blur(pointwise.softplus(z, *self._shape))
 
     def backward(self, z: Tensor, gradient: Tensor) -> Tensor:
-        return pointwise.softplus_backward(z, self._blur(gradient), self.hyperparameters["unit"])
+        return pointwise.softplus_backward(z, self._blur(gradient), *self._shape)
 
     def inverse(self, image: Tensor) -> Tensor:
         """The blur is undone by Richardson and Lucy's steps, which keep the image positive."""
-        sharp = image
+        sharp, (unit, power) = image, self._shape
         for _ in range(_DEBLURRING_STEPS if self.hyperparameters["smoothing"] else 0):
             sharp = sharp * self._blur(image / self._blur(sharp))
-        return inverse_softplus(sharp / self.hyperparameters["unit"])
+        plus = (sharp / unit) ** (1 / power)
+        return plus + torch.log(-torch.expm1(-plus))
+
+    @property
+    def _shape(self) -> tuple[float, float]:
+        return self.hyperparameters["unit"], self.hyperparameters["power"]
 
     def _blur(self, image: Tensor) -> Tensor:
         width = self.hyperparameters["smoothing"]
         return diffuse(image, [(width / h) ** 2 for h in self.grid.spacing])
-
-
-def inverse_softplus(x: Tensor) -> Tensor:
-    return x + torch.log(-torch.expm1(-x))
 
 
 class Exp(Reparametrization):

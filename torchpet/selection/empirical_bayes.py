@@ -1,123 +1,129 @@
-"""Learning the reparametrization's shape and the prior's Gaussian part from the scan."""
+"""Learning the prior's Gaussian part from the scan, by the evidence."""
 
 import math
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import softplus
 
 from torchpet.model.gaussian import squared_frequencies
+from torchpet.model.links import links_for
 from torchpet.model.posterior import Posterior
-from torchpet.model.reparametrizations import inverse_softplus
 from torchpet.model.target import Target
 from torchpet.sampling.warm_up import Choice, Stage
 from torchpet.selection.evidence import Evidence, resolution
 from torchpet.selection.image_weight import UNRELATED, image_weight
 from torchpet.selection.mirrored import FALLING, mirrored_chains
 
-# The schedule, in steps counted from 0. Nothing is learnt before the first window.
-_SPECTRUM, _EDGES = range(6, 24), range(24, 42)
+# The schedule, in steps counted from 0. Nothing is learnt while the chains fall.
+_LEAST_STEPS, _MOST_STEPS = 24, 60
+_EDGES_FROM, _EASE = 9, 3  # the edge term comes in over three steps, once there is a guide
 _IMAGE_TEST = 17  # whether the activity follows an MR image, just before a refit
-_EASE = 4  # steps in which the edge term and the smaller unit come in
-_REFITS = (FALLING, 10, 18, 29)  # of the unknowns' coordinates: the last follows the easing
+_REFITS = (FALLING, 10, 18, 29)  # of the unknowns' coordinates
+_SPAN = 3  # steps whose mean is set against that of the three before
+_SETTLED = 0.06  # of the log of a scale, per span: 3% of an sd. Noise in Σγ adds 1/√Σγ to it
 
-# Rules of thumb, chosen on simulated scans of the built-in phantoms for PSNR and coverage.
+# Fitted by the CRPS on generated objects: see docs/method.md.
 # A cell is the side of a patch of the object that holds one determined value.
+_MATERN_SHARE, _EDGE_SHARE = 0.2, 1.05  # of Σγ, for the energies at the mean
+_BEND_SHARES = (0.15, 0.5)  # of the edge term's, at the least and the most
+_TYPICAL_LINK = 0.2  # the W that the two parts' shares of a mode are reckoned with
+_WINDOW = 0.3  # cells, over which the structure tensor is averaged
+
 _INSIDE = 0.2  # of the typical activity, from which a pixel counts as wholly in the object
-_MOST_SMOOTHING = 0.1  # the blur's variance, in cells²
-_SHARP, _SMOOTH = -0.03, 0.06  # the steepness of a wholly sharp and of a wholly smooth object
-_BENEFIT_OF_DOUBT = 6  # over Σγ, off the steepness: with few counts, err to the sharper side
-_LONG = 0.1  # of the grid's width: the length that steepness is judged against
+_MOST_SMOOTHING = 0.1  # the blur's variance in cells²: more would rule out unresolved detail
+_BENEFIT_OF_DOUBT = 6  # over Σγ, off the blur: with few counts, err to the sharper side
+_LONG = 0.1  # of the grid's width: the length that the blur is judged against
 _RESOLVED = 20  # modes count by exp(-(k cell)² / this), since the finer ones hold only noise
-_SHARP_UNIT = 0.25  # a sharp object's unit, over a smooth one's
-_MATERN_SHARE = 0.36  # of Σγ, that Matérn's energy at the mean is given in a sharp object
-_EDGE_SHARES = (0.62, 1.75)  # and the edge term's, at the least and the most
-_CROWDED = (6.5, 20)  # that share falls by (a + b crowding²) times the cell over the object's size
-_WINDOW = (0.1, 0.35)  # the structure tensor is averaged over (a + b crowding) cells
-_CONTRAST = 0.35  # of the mean slope: an edge this steep halves the smoothing across it
 _LITTLE = 60  # determined values, below which the scan says little about its own prior
 _FIRST_GUESS = 20  # determined values that the first variance counts for, in such a scan
 
 # Damping. The chains lag behind the hyperparameters, so whole steps would overshoot.
-_GUIDE_RATE, _STEEPNESS_RATE = 0.7, 0.3  # of the running means
-_VARIANCE_POWER, _WEIGHT_POWER, _LARGEST_RATIO = 0.8, 0.7, 2.0
+_GUIDE_RATE = 0.7  # of the running mean
+_VARIANCE_POWER, _WEIGHT_POWER, _LARGEST_RATIO = 0.8, 1.0, 2.0
 _BLUR_STEP, _LENGTH_STEP = 0.02, 0.15  # at most: in cells², and in log length
 _BLUR_DAMPING, _LENGTH_DAMPING = 1.0, 0.1  # added to the scoring steps' curvature
 _SPREAD_POWER = 0.4  # the chains' spread follows the prior's sd, less for the determined modes
-_DIFFERENCE = 0.05  # for derivatives, in z and in log length
+_DIFFERENCE = 0.05  # for the derivative in log length
 
 # Bounds, far from any sound value.
 _SHORTEST, _LONGEST = 0.25, 0.3  # the length: of a pixel, and of the grid's width
 _LONGEST_TEXTURE = 0.05  # broader variation would only trade against the structures' levels
 _LEAST_VARIANCE, _MOST_WEIGHT = 1e-4, 1e4
 
+UNSETTLED = (
+    f"The learning had not settled after {_MOST_STEPS} steps, so the prior may not suit the scan. "
+    "See the hyperparameters in TensorBoard, and give those that drift."
+)
+
 Values = dict[str, Any]
 
 
 class _Object(NamedTuple):
-    """How much of each pixel is in the object, the cell, and the cell over the object's size."""
+    """How much of each pixel is in the object, the cell, and each mode's (k cell)²."""
 
     inside: Tensor
     cell: float
-    coarseness: float
+    frequencies: Tensor
+
+    @property
+    def resolved(self) -> Tensor:
+        return torch.exp(-self.frequencies / _RESOLVED)
 
 
 class EmpiricalBayes(Stage):
-    """Alternates a step of the chains with a step of the hyperparameters.
+    """Alternates a step of the chains with a step of the hyperparameters, until they settle.
 
-    First the variance, length, mean and smoothing rise to the top of the evidence. That also
-    tells how much steeper than Matérn's the object's spectrum is. The sharper the object, the
-    more of the smoothing is then handed to the edge term, which follows the chains' mean.
+    Matérn's variance, length and mean rise to the top of the evidence, and so does the smoothing
+    if there is no edge term. If there is one, it takes over, and follows the chains' mean.
     """
 
-    stateful = ("evidence", "guide", "steepness")
+    stateful = ("evidence", "guide", "steps", "trail")
     learns = True
 
     def __init__(self, posterior: Posterior) -> None:
         self._posterior, self._grid = posterior, posterior.prior.grid
         self._learnt = posterior.learnt
         self._learnt |= set() if posterior.anatomy is None else posterior.anatomy.learnt
-        if "variance" in self._learnt:
+        if "variance" in self._learnt and "edge_weight" not in self._learnt:
             self._learnt |= posterior.reparametrization.learnt
-        if "mean" not in self._learnt:  # a given mean of z would change its meaning
-            self._learnt.discard("unit")
         self._first_variance = posterior.prior.hyperparameters["variance"]
         self._target = Target(
             posterior, keep=lambda term: term.joins_learning, unknowns=posterior.learning_unknowns()
         )
-        steps = (_EDGES if "links" in self._learnt else _SPECTRUM).stop
-        super().__init__(mirrored_chains(self._target, steps, _REFITS), steps)
+        super().__init__(mirrored_chains(self._target, _MOST_STEPS, _REFITS), _LEAST_STEPS)
         self._width = max(self._grid.shape[-2:]) * self._grid.pixel_size
         self._texture = posterior.anatomy is not None and posterior.anatomy.leaves_only_texture
-        self.evidence = Evidence(self._target)
-        self.guide, self.steepness = posterior.start[0], 0.0
+        self.evidence, self.guide = Evidence(self._target), posterior.start[0]
+        self.trail: list[float] = []  # the log of the prior's scale in the last steps
 
     def advance(self, generator: torch.Generator) -> Choice:
         info = self.chains.step(generator)
-        if self.taken < _SPECTRUM.start:
+        if self.taken < FALLING:
             return Choice(info)
         z = self.chains.state.z
-        self.evidence.observe(z)
+        self.evidence.observe(z, self.chains.state.gradient)
         self.guide = self.guide.lerp(z.mean(0), _GUIDE_RATE)
-        learn = self._spectrum if self.taken in _SPECTRUM else self._edges
-        values, z = learn(z, self._object(z))
-        values["mean"] = float(z.mean())
+        seen, values = self._object(z), {"mean": float(z.mean())}
+        late = self.taken >= _EDGES_FROM
+        if late and "links" in self._learnt:
+            values |= self._edges(z, seen)
+        if not (late and "edge_weight" in self._learnt):
+            spectrum, z = self._spectrum(z, seen)
+            values |= spectrum
         if self.taken == _IMAGE_TEST and "image_weight" in self._learnt:
             values["image_weight"] = image_weight(self.chains)
             self.notes += [UNRELATED] * (not values["image_weight"])
-        if self.taken + 1 == self.steps and self._doubt > 0 and not self._texture:
-            self.notes.append(
-                f"The counts determine only about {self.evidence.freedom:.0f} values, too few to "
-                "learn the prior well. The intervals depend on its settings and may be too narrow."
-            )
+        self._go_on_or_end(seen)
         values = {name: value for name, value in values.items() if name in self._learnt}
-        return Choice(info._replace(gradients=info.gradients + 2), values, {"z": z})
+        return Choice(info._replace(gradients=info.gradients + 1), values, {"z": z})
 
     @property
     def _now(self) -> dict[str, float]:
         posterior = self._posterior
-        return posterior.hyperparameters | posterior.prior.hyperparameters
+        edges = posterior.terms.get("edges")
+        weights = {} if edges is None else edges.hyperparameters
+        return posterior.hyperparameters | posterior.prior.hyperparameters | weights
 
     @property
     def _doubt(self) -> float:
@@ -129,29 +135,36 @@ class EmpiricalBayes(Stage):
         inside = (self._posterior.activity(z).mean(0) / (_INSIDE * typical)).clamp(1e-6, 1)
         area = float(inside.sum()) / math.prod(grid.shape[:-2]) * grid.pixel_size**2
         cell = resolution(grid, area, self.evidence.freedom)
-        return _Object(inside, cell, cell / math.sqrt(area))
+        return _Object(inside, cell, squared_frequencies(grid).to(z) * cell**2)
+
+    def _go_on_or_end(self, seen: _Object) -> None:
+        """Settled is when the scale stays put: Matérn's, or the edge term's at the resolution."""
+        now, wave = self._now, (math.pi / seen.cell) ** 2
+        precision = 1 / now["variance"]
+        if "edge_weight" in self._learnt:
+            bent = now["bend_weight"] * _TYPICAL_LINK * wave * self._grid.pixel_size**2
+            precision = now["edge_weight"] + bent or precision
+        self.trail = [*self.trail, math.log(precision)][-2 * _SPAN :]
+        if self.taken + 1 < self.steps:
+            return
+        drift = abs(sum(self.trail[_SPAN:]) - sum(self.trail[:_SPAN])) / _SPAN
+        if drift > _SETTLED + self.evidence.freedom**-0.5:
+            if self.steps < _MOST_STEPS:
+                self.steps += 1
+                return
+            self.notes.append(UNSETTLED)
+        if self._doubt > 0 and not self._texture:
+            self.notes.append(
+                f"The counts determine only about {self.evidence.freedom:.0f} values, too few to "
+                "learn the prior well. The intervals depend on its settings and may be too narrow."
+            )
 
     def _spectrum(self, z: Tensor, seen: _Object) -> tuple[Values, Tensor]:
         evidence, length = self.evidence, self._now["length"]
-        frequencies = squared_frequencies(self._grid).to(z) * seen.cell**2
-        resolved = torch.exp(-frequencies / _RESOLVED)
-
-        # Steepness is judged against a long length: a short one with a blur fits sharp, thin
-        # structures too, but would wrongly rule out all detail finer than the resolution.
-        blur = (self._now.get("smoothing", 0.0) / seen.cell) ** 2
-        signal = evidence.signal * evidence.spectrum_ratio(length, _LONG * self._width)
-        # It is judged within the planes, since a thin stack can look smooth across them.
-        wanted, found = ((x * resolved).sum((-2, -1), True) for x in (evidence.ours, signal))
-        signal = signal * wanted.clamp_min(0) / found.clamp_min(1e-20)
-        more = evidence.step(-frequencies, resolved, _BLUR_DAMPING, signal)
-        more -= _BENEFIT_OF_DOUBT / evidence.freedom
-        self.steepness += _STEEPNESS_RATE * (blur + more - self.steepness)
-        blur = _clip(blur + _clip(more, -_BLUR_STEP, _BLUR_STEP), 0, _MOST_SMOOTHING)
-        values, keep = {"smoothing": seen.cell * math.sqrt(blur)}, 1.0
-
+        values, keep = {"smoothing": self._smoothing(seen)}, 1.0
         if "length" in self._learnt:
             slopes = evidence.spectrum_ratio((1 + _DIFFERENCE) * length, length).log() / _DIFFERENCE
-            step = evidence.step(slopes, resolved, _LENGTH_DAMPING, evidence.signal)
+            step = evidence.step(slopes, seen.resolved, _LENGTH_DAMPING, evidence.signal)
             new = length * math.exp(_clip(step, -_LENGTH_STEP, _LENGTH_STEP))
             longest = (_LONGEST_TEXTURE if self._texture else _LONGEST) * self._width
             new = _clip(new, _SHORTEST * self._grid.pixel_size, longest)
@@ -162,6 +175,24 @@ class EmpiricalBayes(Stage):
         values["variance"] = max(self._now["variance"] * ratio * keep, _LEAST_VARIANCE)
         return values, centre + (z - centre) * ratio**_SPREAD_POWER
 
+    def _smoothing(self, seen: _Object) -> float:
+        """A step of the blur, judged against a long length.
+
+        A short one with a blur fits sharp, thin structures too, but would wrongly rule out all
+        detail finer than the resolution.
+        """
+        if "smoothing" not in self._learnt:
+            return 0.0
+        evidence, now, resolved = self.evidence, self._now, seen.resolved
+        signal = evidence.signal * evidence.spectrum_ratio(now["length"], _LONG * self._width)
+        # It is judged within the planes, since a thin stack can look smooth across them.
+        wanted, found = ((x * resolved).sum((-2, -1), True) for x in (evidence.ours, signal))
+        signal = signal * wanted.clamp_min(0) / found.clamp_min(1e-20)
+        more = evidence.step(-seen.frequencies, resolved, _BLUR_DAMPING, signal)
+        more = _clip(more - _BENEFIT_OF_DOUBT / evidence.freedom, -_BLUR_STEP, _BLUR_STEP)
+        blur = _clip((now["smoothing"] / seen.cell) ** 2 + more, 0, _MOST_SMOOTHING)
+        return seen.cell * math.sqrt(blur)
+
     def _variance_ratio(self, share: float) -> float:
         """A damped step toward Σ m²/v = share Σ γ."""
         if "variance" not in self._learnt:
@@ -171,47 +202,29 @@ class EmpiricalBayes(Stage):
         signal += guesses * self._first_variance / self._now["variance"]
         return _damped(signal / (share * evidence.our_freedom + guesses), _VARIANCE_POWER)
 
-    def _edges(self, z: Tensor, seen: _Object) -> tuple[Values, Tensor]:
-        eased, now = self.taken + 1 - _EDGES.start, self._now
-        sharpness = _clip((_SMOOTH - self.steepness) / (_SMOOTH - _SHARP), 0, 1)
-        sharpness *= max(1 - 2 * self._doubt, 0)
-        handed = sharpness * min(1, eased / _EASE) if "edge_weight" in self._learnt else 0.0
-        values: Values = {}
-        stretch = 1.0
-        if "unit" in self._learnt and eased <= _EASE:
-            factor = _SHARP_UNIT ** (sharpness / _EASE)
-            values["unit"] = now["unit"] * factor
-            z, stretch = self._in_another_unit(z, seen.inside, factor)
-        ratio = self._variance_ratio(1 + (_MATERN_SHARE - 1) * handed)
-        values["variance"] = max(now["variance"] * ratio * stretch**2, _LEAST_VARIANCE)
+    def _edges(self, z: Tensor, seen: _Object) -> Values:
+        """New links, and a step of each weight toward its share of Σγ."""
+        now, edges = self._now, self._posterior.terms["edges"]
+        links = links_for(self.guide, self._grid, seen.inside, _WINDOW * seen.cell)
+        handed = min((self.taken + 1 - _EDGES_FROM) / _EASE, 1) * max(1 - 2 * self._doubt, 0)
+        ratio = self._variance_ratio(_MATERN_SHARE**handed)
+        values = {"links": links, "variance": max(now["variance"] * ratio, _LEAST_VARIANCE)}
+        bend, whole = self._bend_share(seen), handed * _EDGE_SHARE * self.evidence.our_freedom
+        shares = {"edge_weight": (1 - bend) * whole, "bend_weight": bend * whole}
+        for name, roughness in edges.roughness(z.mean(0), links).items():
+            wanted, old = min(shares[name] / max(roughness, 1e-9), _MOST_WEIGHT), now[name]
+            values[name] = old * _damped(wanted / old, _WEIGHT_POWER) if old else wanted
+        return values
 
-        edges: Any = self._posterior.terms["edges"]
-        crowding = _crowding(self.guide, seen.inside)
-        window = seen.cell * (_WINDOW[0] + _WINDOW[1] * crowding)
-        values["links"] = edges.links_for(self.guide, seen.inside, window, _CONTRAST)
-        # Crowded edges at a coarse resolution hint at more detail below it: smooth less.
-        less = (_CROWDED[0] + _CROWDED[1] * crowding**2) * seen.coarseness
-        share = handed * max(_EDGE_SHARES[1] - less, _EDGE_SHARES[0])
-        roughness = float(edges.roughness(z.mean(0, keepdim=True), values["links"]))
-        wanted = min(share * self.evidence.our_freedom / max(roughness, 1e-9), _MOST_WEIGHT)
-        old = now["edge_weight"] / stretch**2
-        values["edge_weight"] = old * _damped(wanted / old, _WEIGHT_POWER) if old else wanted
-        return values, z
-
-    def _in_another_unit(self, z: Tensor, inside: Tensor, factor: float) -> tuple[Tensor, float]:
-        """The z of the same activity under a softplus, and how much it is stretched."""
-        centre = z.mean(0)
-        points = torch.stack([centre, centre + _DIFFERENCE, self.guide]).clamp_min(-30)
-        moved, nudged, self.guide = inverse_softplus(softplus(points) / factor)
-        slope = ((nudged - moved) / _DIFFERENCE).clamp_min(1)
-        return moved + (z - centre) * slope, float((slope * inside).sum() / inside.sum())
-
-
-def _crowding(image: Tensor, inside: Tensor) -> float:
-    """The median slope in the object over the mean: near 0 if it is flat between its edges."""
-    slopes = torch.hypot(image.diff(dim=-2)[..., 1:], image.diff(dim=-1)[..., 1:, :])
-    slopes = slopes[inside[..., 1:, 1:] >= 1]
-    return min(float(slopes.median() / slopes.mean()), 1.0) if slopes.sum() > 0 else 1.0
+    def _bend_share(self, seen: _Object) -> float:
+        """The evidence gives a part of the prior its share of each mode's precision, times γ."""
+        slope, bend = self._now["edge_weight"], self._now["bend_weight"]
+        if not bend or self.taken < _EDGES_FROM + _EASE:
+            return sum(_BEND_SHARES) / 2 * (bend > 0 or "bend_weight" in self._learnt)
+        bent = bend * _TYPICAL_LINK * seen.frequencies * (self._grid.pixel_size / seen.cell) ** 2
+        weights = self.evidence.ours * seen.resolved
+        ours = (weights * bent / (slope + bent).clamp_min(1e-20)).sum()
+        return _clip(float(ours / weights.sum().clamp_min(1)), *_BEND_SHARES)
 
 
 def _damped(ratio: float, power: float) -> float:

@@ -33,32 +33,29 @@ class Evidence(Stateful):
         self.means: list[Tensor] = []
         self.signal = torch.zeros(0)
 
-    def observe(self, z: Tensor) -> None:
-        """By Stein's identity, a part's share of a mode is their covariance with its gradient."""
+    def observe(self, z: Tensor, gradient: Tensor) -> None:
+        """By Stein's identity, a part's share of a mode is their covariance with its gradient.
+
+        ``gradient`` is that of the target's energy at z.
+        """
         gaussian, centre = self._gaussian, z.mean(0, keepdim=True)
-        gradients = [self._target.misfit_gradient(z)]
+        terms = [term.gradient(z) for term in self._target.terms if term.is_active]
+        prior = sum(terms, start=gaussian.gradient(z))
+        gradients = [gradient - prior]
         if self._added:
             added = self._added_gradient(z)
-            gradients += [added, self._target.gradient(z) - gradients[0] - added, z - centre]
-        modes = gaussian.analyse(z - centre)
-        products = [(modes * gaussian.analyse(g)).mean(0) for g in gradients]
+            gradients += [added, prior - added, z - centre]
+        modes, forces = gaussian.analyse(z - centre), [gaussian.analyse(g) for g in gradients]
+        products = [(modes * force).mean(0) for force in forces]
         if self._target.unknowns:
-            products[0] = self._steadier(z, modes, gradients[0], products[0])
+            # A mode that trades against an unknown has a wide spread and a steep misfit at once,
+            # and their covariance is all noise. The data's share is also 1 less the prior's.
+            pull = gaussian.analyse(prior)
+            steep = forces[0].var(0) > _STEEP * pull.var(0)
+            products[0] = torch.where(steep, 1 - (modes * pull).mean(0), products[0])
         new = [self.whole(product * gaussian.scales.sign()) for product in products]
         self.means = [a.lerp(b, _RATE) for a, b in zip(self.means or new, new, strict=True)]
         self.signal = self.whole(gaussian.whiten(centre)[0] ** 2)
-
-    def _steadier(self, z: Tensor, modes: Tensor, misfit: Tensor, share: Tensor) -> Tensor:
-        """The data's share is also 1 less the prior's. Take whichever has the smaller gradient.
-
-        A mode that trades against an unknown has a wide spread and a steep misfit at once, and
-        their covariance over a few chains is all noise.
-        """
-        gaussian = self._gaussian
-        terms = [term.gradient(z) for term in self._target.terms if term.is_active]
-        prior = gaussian.analyse(sum(terms, start=gaussian.gradient(z)))
-        steep = gaussian.analyse(misfit).var(0) > _STEEP * prior.var(0)
-        return torch.where(steep, 1 - (modes * prior).mean(0), share)
 
     @property
     def determined(self) -> Tensor:

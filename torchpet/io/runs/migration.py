@@ -7,12 +7,16 @@ neither; only its checkpoint has to change.
 from collections.abc import Mapping
 from typing import Any
 
+import torch
+
 #: Settings that came after the first release, with the values at which they change nothing.
 _ADDED: dict[str, dict[str, Any]] = {
     "operator": {"fwhm_sd": 0.0},
     "likelihood": {"background_sd": 0.0},
-    "prior": {"terms": None},
+    "reparametrization": {"power": "auto"},
+    "prior": {"terms": None, "bend_weight": "auto"},
 }
+_LINKS_IN_A_PLANE = 4
 _OF_THE_SAMPLER = ("ADMM did not", "The time ran out")  # format 1 kept these among the learning's
 
 
@@ -71,6 +75,11 @@ def _posterior(old: Mapping[str, Any]) -> dict[str, Any]:
     prior = new["prior._extra_state"] = dict(new["prior._extra_state"])
     new["prior.tv_term._extra_state"] = {"tv_weight": prior.pop("tv_weight")}
     if "edge_weight" in prior and "prior.edges.weights" in new:
-        new["prior.edges._extra_state"] = {"edge_weight": prior.pop("edge_weight")}
-        new["prior.edges.links"] = new.pop("prior.edges.weights")
+        weights = {"edge_weight": prior.pop("edge_weight"), "bend_weight": 0.0}
+        links = new.pop("prior.edges.weights")
+        if len(links) > _LINKS_IN_A_PLANE:  # a stack had no diagonals between its planes
+            links = torch.cat([links, torch.zeros_like(links[:_LINKS_IN_A_PLANE])])
+        new["prior.edges._extra_state"], new["prior.edges.links"] = weights, links
+    if {"unit", "smoothing"} <= (shape := new["reparametrization._extra_state"]).keys():
+        new["reparametrization._extra_state"] = {"power": 1.0, **shape}
     return new
