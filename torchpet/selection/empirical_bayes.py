@@ -29,6 +29,7 @@ _MATERN_SHARE, _EDGE_SHARE = 0.2, 1.05  # of Σγ, for the energies at the mean
 _BEND_SHARES = (0.15, 0.5)  # of the edge term's, at the least and the most
 _TYPICAL_LINK = 0.2  # the W that the two parts' shares of a mode are reckoned with
 _WINDOW = 0.3  # cells, over which the structure tensor is averaged
+_LEAST_WINDOW = 0.8  # pixels, or the crest of a thin ridge would count as flat
 
 _INSIDE = 0.2  # of the typical activity, from which a pixel counts as wholly in the object
 _MOST_SMOOTHING = 0.1  # the blur's variance in cells²: more would rule out unresolved detail
@@ -205,7 +206,8 @@ class EmpiricalBayes(Stage):
     def _edges(self, z: Tensor, seen: _Object) -> Values:
         """New links, and a step of each weight toward its share of Σγ."""
         now, edges = self._now, self._posterior.terms["edges"]
-        links = links_for(self.guide, self._grid, seen.inside, _WINDOW * seen.cell)
+        window = max(_WINDOW * seen.cell, _LEAST_WINDOW * self._grid.pixel_size)
+        links = links_for(self.guide, self._grid, seen.inside, window)
         handed = min((self.taken + 1 - _EDGES_FROM) / _EASE, 1) * max(1 - 2 * self._doubt, 0)
         ratio = self._variance_ratio(_MATERN_SHARE**handed)
         values = {"links": links, "variance": max(now["variance"] * ratio, _LEAST_VARIANCE)}
