@@ -16,14 +16,14 @@ import numpy as np
 import pandas as pd
 
 import torchpet as tp
-from experiments.calibration.rivals import best_mlem, best_relative_difference
+from experiments.calibration.rivals import best_relative_difference
+from experiments.calibration.scores import MASSES, score, table
 from torchpet.analysis.diagnostics import hpdi
 from torchpet.analysis.maps import in_object
 from torchpet.simulation.phantoms import PHANTOMS, phantom_labels
 
 NAMES = ("brain", "smooth_brain", "body", "thorax", "rods")
 COUNTS = (30_000, 150_000, 600_000, 3_000_000)
-MASSES = (50, 80, 95)
 _SQUARE = 8
 _LESIONS = ("lesion", "nodule", "node", "10 mm sphere", "13 mm sphere", "17 mm sphere")
 
@@ -44,17 +44,10 @@ def designs() -> list[dict[str, Any]]:
     ]
 
 
-def score(scan: tp.Scan, result: tp.Result) -> dict[str, Any]:
-    """PSNR beside the rivals', the coverage in the object, and false findings in the truth."""
-    truth = scan.truth
-    inside = in_object(truth)
-    draws = result.draws[:, :, inside]
-    row = {key: result.summary[key] for key in ("converged", "psnr")}
-    row |= {"mlem": best_mlem(scan, truth), "rdp": best_relative_difference(scan, truth)}
-    for mass in MASSES:
-        low, high = hpdi(draws, mass / 100)
-        row[f"pixels {mass}"] = float(np.mean((low <= truth[inside]) & (truth[inside] <= high)))
-    return row | {"findings": len(tp.check(result, truth).findings)}
+def score_further(scan: tp.Scan, result: tp.Result) -> dict[str, Any]:
+    """The gain over the relative-difference prior, and false findings in the truth."""
+    gain = result.summary["psnr"] - best_relative_difference(scan, scan.truth)
+    return {"over RDP": gain, "findings": len(tp.check(result, scan.truth).findings)}
 
 
 def regions_of(design: dict[str, Any], truth: np.ndarray) -> Iterator[tuple[str, Any]]:
@@ -83,25 +76,15 @@ def score_regions(design: dict[str, Any], result: tp.Result) -> list[dict[str, A
 
 
 def tables(rows: list[dict[str, Any]]) -> str:
-    scans = pd.DataFrame(rows)
-    lines = ["| phantom | counts | background | PSNR | over MLEM | over RDP | 50% | 80% | 95% |"]
-    lines.append("|---" * 9 + "|")
-    for row in [*scans.sort_values(["phantom", "counts"]).to_dict("records"), None]:
-        if row is None:
-            row, label = scans.mean(numeric_only=True), "**mean** | | "
-        else:
-            label = f"{row['phantom']} | {row['counts']:,} | {row['background_fraction']:.0%}"
-        gains = [f"{row['psnr'] - row[rival]:+.2f}" for rival in ("mlem", "rdp")]
-        held = [f"{100 * row[f'pixels {mass}']:.1f}" for mass in MASSES]
-        lines.append("| " + " | ".join([label, f"{row['psnr']:.2f}", *gains, *held]) + " |")
+    ordered = sorted(rows, key=lambda row: (row["phantom"], row["counts"]))
+    lines = [table({f"{row['phantom']}, {row['counts']:,}": row for row in ordered})]
     regions = pd.DataFrame([region for row in rows for region in row["regions"]])
     lines += ["", "| region means | number | median size of error | 50% | 80% | 95% |"]
     lines.append("|---" * 6 + "|")
     for kind, group in regions.groupby("kind"):
         held = " | ".join(f"{100 * group[str(mass)].mean():.0f}" for mass in MASSES)
         lines.append(f"| {kind} | {len(group)} | {group.error.abs().median():.0%} | {held} |")
-    alarms, converged = (scans.findings > 0).sum(), scans.converged.sum()
-    lines += ["", f"Of {len(scans)} runs, {converged} converged; {alarms} truths had a finding."]
+    lines += ["", f"{sum(row['findings'] > 0 for row in rows)} truths had a finding."]
     return "\n".join(lines)
 
 
@@ -118,7 +101,8 @@ def main() -> None:
         if not file.exists():
             scan = tp.simulate(**design, **size)
             result = tp.reconstruct(scan)
-            row = design | score(scan, result) | {"regions": score_regions(design, result)}
+            row = design | score(scan, result) | score_further(scan, result)
+            row["regions"] = score_regions(design, result)
             file.write_text(json.dumps(row))
         rows.append(json.loads(file.read_text()))
     print(tables(rows))
