@@ -127,10 +127,12 @@ def _pooled_facts(summaries: list[dict[str, Any]], weights: np.ndarray) -> dict[
             f"chains were thinned evenly to {min(lengths)}, and only those draws count here."
         )
         facts["thin"] = None
+    longest_first = [summaries[index] for index in np.argsort(-weights, kind="stable")]
     return facts | {
         "hyperparameters": summaries[0].get("hyperparameters", {}),
         "posterior_id": summaries[0]["posterior_id"],
         "fingerprint": next(filter(None, (s.get("fingerprint") for s in summaries)), None),
+        "fit_checks": next(filter(None, (s.get("fit_checks") for s in longest_first)), None),
         "tuning": facts.get("tuning") or {},
         "target_ess": max(summary["target_ess"] for summary in summaries),
         "stopped_by": "merge",

@@ -8,6 +8,7 @@ import torch
 from torchpet.kernels.layout import chains_innermost
 from torchpet.sampling.run import Run
 from torchpet.scan import Scan
+from torchpet.selection.misfit import fit_checks
 from torchpet.selection.predictive import pooled_fit, predictive_fit
 
 _PREDICTIVE_DRAWS = 128  # which give p_b to about 0.04
@@ -28,8 +29,12 @@ def outcome(run: Run, scan: Scan, seed: int) -> tuple[dict[str, Any], dict[str, 
         fit = predictive_fit(posterior, batches, generator)
     else:
         fit = pooled_fit(posterior, scan, batches)
-    with run.stage.chains.target.at_mean():
+    chains, indices = run.stage.chains, store.spread_out(_PREDICTIVE_DRAWS)
+    with chains.target.at_mean():
         unseen = posterior.data.unseen()
+    total = sum(store.images(index).mean(0, keepdims=True) for index in indices)
+    mean = torch.as_tensor(total / len(indices)).to(posterior.start)
+    checks = fit_checks(chains.target, chains.position, scan, mean)
     facts = {
         "acceptance": run.acceptance / run.sampled,
         "divergences": run.divergences,
@@ -37,10 +42,11 @@ def outcome(run: Run, scan: Scan, seed: int) -> tuple[dict[str, Any], dict[str, 
         "p_b_form": fit.form,
         "p_b_chi2": fit.chi2,
         "p_b_replicate": fit.replicate,
+        "fit_checks": checks,
         "seconds": run.clock(),
         "gradient_evaluations": run.gradients,
         "hyperparameters": posterior.hyperparameters,
-        "tuning": run.stage.chains.sampler.tuning,
+        "tuning": chains.sampler.tuning,
         "target_ess": run.engine.target_ess,
         "thin": run.thin,
         "warmup": run.warm,

@@ -16,6 +16,7 @@ from torchpet.analysis.maps import RHAT_LIMIT
 from torchpet.analysis.residuals import pooled_residuals
 from torchpet.io.files import writing
 from torchpet.io.runs.result import Result
+from torchpet.reporting.causes import evidence_table
 from torchpet.reporting.colours import ACTIVITY, ALARM, SIGNED, SPREAD, ceiling
 from torchpet.reporting.figures import Axis, Picture, Plot, picture, plot
 from torchpet.reporting.intervals import interval_panels
@@ -29,7 +30,7 @@ _SIDE = 300  # of an image, in screen pixels
 _MOST_PLANES = 3
 _MOST_OUTLINED = 4
 _MOST_CHAINS = 6
-_SHOWN_ELSEWHERE = ("notes", "unknowns", "fingerprint")
+_SHOWN_ELSEWHERE = ("notes", "unknowns", "fingerprint", "fit_checks")
 
 
 def write_report(result: Result) -> Path:
@@ -57,6 +58,7 @@ def write_report(result: Result) -> Path:
         panels=interval_panels(result),
         outside=result.labels.outside if result.labels else {},
         listed=result.scan.sensitivity is not None,
+        checks=evidence_table(summary.get("fit_checks") or {}),
         residuals=_residuals(result),
         diagnostics=_diagnostics(result),
         traces=_traces(result),

@@ -1,10 +1,11 @@
 """What a run's summary means, in plain words."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 from torchpet.analysis.maps import RHAT_LIMIT
+from torchpet.reporting.causes import CAUSES, finding, suspects
 
 _MISFIT = 0.01
 _DOUBTFUL_FIT = 0.05
@@ -60,6 +61,30 @@ def convergence_verdict(summary: Mapping[str, Any]) -> Verdict:
 
 
 def fit_verdict(summary: Mapping[str, Any]) -> Verdict:
+    """Whether the model could have given the counts, by the aimed checks and by p_b."""
+    overall, checks = _predictive_verdict(summary), summary.get("fit_checks") or {}
+    if not summary["converged"]:
+        return overall
+    if fired := suspects(checks):
+        evidence = f"The likeliest cause is {finding(fired[0], checks[fired[0]])}."
+        if others := [CAUSES[name].title for name in fired[1:]]:
+            evidence += f" It may be why these checks fired too: {', '.join(others)}."
+        if (p_b := summary.get("p_b")) is not None:
+            evidence += f" The predictive p-value p_b, which is aimed at no error, is {p_b:.2g}."
+        advice = f"The intervals leave out the model's error. {CAUSES[fired[0]].remedy}"
+        return Verdict("bad", "The model does not fit the counts", evidence, advice)
+    if not checks:
+        scope = "No aimed check was made, and p_b alone can miss a wrong background or geometry."
+    elif "centre" not in checks:
+        titles = " and ".join(CAUSES[name].title for name in checks if name in CAUSES)
+        scope = f"The aimed checks cover only {titles} here, and none fired."
+    else:
+        scope = f"None of {len(checks)} aimed checks fired, though a small error can pass them."
+        scope += " The μ-map was not checked." * ("mu_scale" not in checks)
+    return replace(overall, evidence=f"{overall.evidence} {scope}")
+
+
+def _predictive_verdict(summary: Mapping[str, Any]) -> Verdict:
     """Whether the model could have given the counts, by the posterior predictive p-value."""
     p_b, replicate = summary.get("p_b"), summary.get("p_b_form") == "replicate"
     pooled = summary.get("p_b_form") == "pooled"
@@ -73,7 +98,8 @@ def fit_verdict(summary: Mapping[str, Any]) -> Verdict:
         evidence += " Its replicate form is conservative, so a slight misfit can pass."
     advice = (
         "Look for a pattern in the sinogram residuals, then check the geometry, `factors`, "
-        "`background` and `mask`, and whether the prior is too strong."
+        "`background` and `mask`, whether the pixels are too coarse (raise `data.image_size`), "
+        "and whether the prior is too strong."
     )
     if not summary["converged"]:
         return Verdict("doubtful", "The fit cannot be judged until the run converges", evidence)
@@ -86,4 +112,4 @@ def fit_verdict(summary: Mapping[str, Any]) -> Verdict:
     if p_b > _OVERFIT and not (replicate or pooled):
         advice = "That can be chance, but check that they are raw prompts, not smoothed or scaled."
         return Verdict("doubtful", "The counts vary less than Poisson noise", evidence, advice)
-    return Verdict("good", "No sign of misfit to the counts", evidence)
+    return Verdict("good", "No sign of misfit in what was checked", evidence)
