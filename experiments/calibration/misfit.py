@@ -26,19 +26,19 @@ from torchpet.selection.misfit import fit_checks
 KINDS = FITTED | REPORTED
 BACKGROUND, EFFICIENCY_SD = 0.4, 0.05
 ERRORS = {
-    "background": (-0.2, -0.1, 0.1),
+    "background": (-0.2, -0.1, -0.03),
     "scatter": (-0.2,),
     "centre": (0.5, 0.25),
     "mu_shift": (7, 3.5),
     "mu_rotation": (10,),
     "mu_scale": (-0.2,),
-    "angles": (0.03,),
+    "angles": (0.08,),
     "view": (-0.15,),
-    "radial_bin": (-0.3,),
+    "radial_bin": (-0.7,),
     "crystal": (-0.5,),
-    "bin": (2,),
+    "bin": (4,),
     "efficiencies": (0.1,),
-    "pixels": (2,),
+    "pixels": (2, 3),
     "outside": (0.3,),
 }
 
@@ -100,7 +100,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("errors", nargs="*")
     parser.add_argument("--seeds", type=int, default=len(KINDS), help="each takes the next kind")
-    parser.add_argument("--first", type=int, default=100, help="the first seed")
+    parser.add_argument("--first", type=int, default=200, help="the first seed")
     parser.add_argument("--counts", type=float, default=300_000)
     parser.add_argument("--side", type=int, default=64)
     given = parser.parse_args()

@@ -17,7 +17,7 @@ from torchpet.selection.misfit.scores import Score
 _LEAST_SHIFT = 0.3  # bins
 _SHIFT_ALARMS = 0.005  # above the others' rate, since a round body tells little of its shift
 _RIM = 0.02  # of the sinogram's width
-_LEAST_SPILL = 0.04  # of the typical line's trues
+_LEAST_SPILL = 0.055  # of the typical line's trues
 _ONE_SIDED = 0.7  # of the mean spill: the scanner's blur spills to all sides
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 #: The most that a check may fire on a right model, over all the places where it looks.
-FALSE_ALARMS = 0.001
+FALSE_ALARMS = 0.0005
 
 
 class Score(NamedTuple):
