@@ -93,7 +93,7 @@ class Softplus(Reparametrization):
 
     @property
     def _shape(self) -> tuple[float, float]:
-        return self.hyperparameters["unit"], self.hyperparameters["power"]
+        return self.hyperparameters["unit"], self.hyperparameters.get("power", 1.0)
 
     def _blur(self, image: Tensor) -> Tensor:
         width = self.hyperparameters["smoothing"]

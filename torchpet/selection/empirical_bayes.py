@@ -205,12 +205,13 @@ class EmpiricalBayes(Stage):
 
     def _edges(self, z: Tensor, seen: _Object) -> Values:
         """New links, and a step of each weight toward its share of Σγ."""
-        now, edges = self._now, self._posterior.terms["edges"]
+        now = self._now
+        edges: Any = self._posterior.terms["edges"]
         window = max(_WINDOW * seen.cell, _LEAST_WINDOW * self._grid.pixel_size)
         links = links_for(self.guide, self._grid, seen.inside, window)
         handed = min((self.taken + 1 - _EDGES_FROM) / _EASE, 1) * max(1 - 2 * self._doubt, 0)
         ratio = self._variance_ratio(_MATERN_SHARE**handed)
-        values = {"links": links, "variance": max(now["variance"] * ratio, _LEAST_VARIANCE)}
+        values: Values = {"links": links, "variance": max(now["variance"] * ratio, _LEAST_VARIANCE)}
         bend, whole = self._bend_share(seen), handed * _EDGE_SHARE * self.evidence.our_freedom
         shares = {"edge_weight": (1 - bend) * whole, "bend_weight": bend * whole}
         for name, roughness in edges.roughness(z.mean(0), links).items():

@@ -16,6 +16,8 @@ _ADDED: dict[str, dict[str, Any]] = {
     "reparametrization": {"power": "auto"},
     "prior": {"terms": None, "bend_weight": "auto"},
 }
+#: The same for hyperparameters.
+NEUTRAL = {"power": 1.0, "bend_weight": 0.0}
 _LINKS_IN_A_PLANE = 4
 _OF_THE_SAMPLER = ("ADMM did not", "The time ran out")  # format 1 kept these among the learning's
 
@@ -75,11 +77,11 @@ def _posterior(old: Mapping[str, Any]) -> dict[str, Any]:
     prior = new["prior._extra_state"] = dict(new["prior._extra_state"])
     new["prior.tv_term._extra_state"] = {"tv_weight": prior.pop("tv_weight")}
     if "edge_weight" in prior and "prior.edges.weights" in new:
-        weights = {"edge_weight": prior.pop("edge_weight"), "bend_weight": 0.0}
+        weights = {"edge_weight": prior.pop("edge_weight"), "bend_weight": NEUTRAL["bend_weight"]}
         links = new.pop("prior.edges.weights")
         if len(links) > _LINKS_IN_A_PLANE:  # a stack had no diagonals between its planes
             links = torch.cat([links, torch.zeros_like(links[:_LINKS_IN_A_PLANE])])
         new["prior.edges._extra_state"], new["prior.edges.links"] = weights, links
     if {"unit", "smoothing"} <= (shape := new["reparametrization._extra_state"]).keys():
-        new["reparametrization._extra_state"] = {"power": 1.0, **shape}
+        new["reparametrization._extra_state"] = {"power": NEUTRAL["power"], **shape}
     return new
