@@ -29,8 +29,7 @@ def test_a_run_stopped_in_sampling_keeps_its_draws_and_its_posterior(copied):
     assert np.array_equal(result.draws[:, :3].reshape(2, 3, 64), slots[:, :64].transpose(2, 0, 1))
     assert result.summary["draws"] == 8
     assert result.summary["notes"] == finished.summary["notes"]
-    released = finished.summary["hyperparameters"] | {"power": 1, "bend_weight": 0}
-    assert result.summary["hyperparameters"] == pytest.approx(released)
+    assert result.summary["hyperparameters"] == pytest.approx(finished.summary["hyperparameters"])
 
 
 def test_a_run_stopped_in_its_warm_up_begins_it_again_and_says_so(copied):

@@ -11,7 +11,6 @@ from torchpet.analysis.draws import PooledDraws
 from torchpet.analysis.maps import summarize
 from torchpet.errors import InputError
 from torchpet.io.runs import Result, opened, write_run
-from torchpet.io.runs.migration import NEUTRAL
 from torchpet.jobs.identity import model_settings
 from torchpet.jobs.inputs import destination
 from torchpet.jobs.region_table import write_regions
@@ -93,7 +92,7 @@ def _difference(a: Result, b: Result) -> str:
     models = (model_settings(r.settings) for r in (a, b))
     if change := _first_change(*map(flatten, models)):
         return f"their settings differ ({change}).\n{_SHARE_A_MODEL}"
-    if change := _first_change(*(NEUTRAL | r.summary.get("hyperparameters", {}) for r in (a, b))):
+    if change := _first_change(*(r.summary.get("hyperparameters", {}) for r in (a, b))):
         return f"their learnt hyperparameters differ ({change}).\n{_SHARE_A_MODEL}"
     prints = [result.summary.get("fingerprint") for result in (a, b)]
     if prints[0] and prints[1]:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from torchpet.io.runs.migration import in_use
 from torchpet.kernels.layout import chains_innermost
 from torchpet.sampling.run import Run
 from torchpet.scan import Scan
@@ -45,7 +46,7 @@ def outcome(run: Run, scan: Scan, seed: int) -> tuple[dict[str, Any], dict[str, 
         "fit_checks": checks,
         "seconds": run.clock(),
         "gradient_evaluations": run.gradients,
-        "hyperparameters": posterior.hyperparameters,
+        "hyperparameters": in_use(posterior.hyperparameters),
         "tuning": chains.sampler.tuning,
         "target_ess": run.engine.target_ess,
         "thin": run.thin,

@@ -17,7 +17,7 @@ _ADDED: dict[str, dict[str, Any]] = {
     "prior": {"terms": None, "bend_weight": "auto"},
 }
 #: The same for hyperparameters.
-NEUTRAL = {"power": 1.0, "bend_weight": 0.0}
+_NEUTRAL = {"power": 1.0, "bend_weight": 0.0}
 _LINKS_IN_A_PLANE = 4
 _OF_THE_SAMPLER = ("ADMM did not", "The time ran out")  # format 1 kept these among the learning's
 
@@ -29,6 +29,11 @@ def essential(settings: Mapping[str, Any]) -> dict[str, Any]:
         if isinstance(section := plain.get(group), Mapping):
             plain[group] = {k: v for k, v in section.items() if k not in added or v != added[k]}
     return plain
+
+
+def in_use(hyperparameters: Mapping[str, float]) -> dict[str, float]:
+    """Without the additions that change nothing, so that a released run's summary stays its own."""
+    return {name: x for name, x in hyperparameters.items() if _NEUTRAL.get(name) != x}
 
 
 def is_format_1(checkpoint: Mapping[str, Any]) -> bool:
@@ -77,11 +82,11 @@ def _posterior(old: Mapping[str, Any]) -> dict[str, Any]:
     prior = new["prior._extra_state"] = dict(new["prior._extra_state"])
     new["prior.tv_term._extra_state"] = {"tv_weight": prior.pop("tv_weight")}
     if "edge_weight" in prior and "prior.edges.weights" in new:
-        weights = {"edge_weight": prior.pop("edge_weight"), "bend_weight": NEUTRAL["bend_weight"]}
+        weights = {"edge_weight": prior.pop("edge_weight"), "bend_weight": _NEUTRAL["bend_weight"]}
         links = new.pop("prior.edges.weights")
         if len(links) > _LINKS_IN_A_PLANE:  # a stack had no diagonals between its planes
             links = torch.cat([links, torch.zeros_like(links[:_LINKS_IN_A_PLANE])])
         new["prior.edges._extra_state"], new["prior.edges.links"] = weights, links
     if {"unit", "smoothing"} <= (shape := new["reparametrization._extra_state"]).keys():
-        new["reparametrization._extra_state"] = {"power": NEUTRAL["power"], **shape}
+        new["reparametrization._extra_state"] = {"power": _NEUTRAL["power"], **shape}
     return new
