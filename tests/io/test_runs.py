@@ -46,6 +46,7 @@ def test_a_stored_run_opens_as_it_was_written(tmp_path, image):
     assert data.posterior.image.dims == ("chain", "draw", *axes)
     np.testing.assert_array_equal(data.posterior.image, draws)
     np.testing.assert_array_equal(data.sample_stats.energy, result.trace["energy"])
+    np.testing.assert_array_equal(load(result.folder).draws, draws)  # while ArviZ holds the file
 
 
 def test_the_summary_is_strict_json_when_nothing_can_be_diagnosed(tmp_path):

@@ -1,16 +1,16 @@
 """A run's folder while the run is going on: its lock, its checkpoint and its draws so far."""
 
 import json
+import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-import filelock
 import numpy as np
 import torch
 
-from torchpet.errors import InputError
+from torchpet.errors import InputError, InputWarning
 from torchpet.grid.labels import Labels
 from torchpet.io.files import writing
 from torchpet.io.runs import FORMAT_VERSION, read_record
@@ -21,6 +21,7 @@ from torchpet.io.runs.posterior_file import StoredDraws, read_trace, read_unknow
 from torchpet.io.scans import read_scan, write_scan
 from torchpet.jobs.identity import digest, scan_digest
 from torchpet.jobs.recipe import Recipe
+from torchpet.locks import Taken, lock
 from torchpet.sampling.store import TRACED, DrawStore
 from torchpet.scan import Scan
 
@@ -61,14 +62,23 @@ class RunFolder:
     @contextmanager
     def locked(self) -> Iterator[None]:
         """Keep other processes out. The system lifts the lock if this one dies."""
-        try:
-            self.state_file.parent.mkdir(parents=True, exist_ok=True)
-            lock = filelock.FileLock(self.state_file.with_name("lock")).acquire(timeout=0)
-        except filelock.Timeout:
-            raise InputError(f"Another process is writing to {self.path}. Let it end.") from None
-        except OSError as error:
-            raise InputError(f"Cannot write to {self.path} ({error.strerror}).") from error
-        with lock:
+        with ExitStack() as stack:
+            try:
+                self.state_file.parent.mkdir(parents=True, exist_ok=True)
+                held = stack.enter_context(lock(self.state_file.with_name("lock")))
+            except Taken:
+                raise InputError(
+                    f"Another process is writing to {self.path}. Let it end."
+                ) from None
+            except OSError as error:
+                raise InputError(f"Cannot write to {self.path} ({error.strerror}).") from error
+            if not held:
+                warnings.warn(
+                    f"The disk of {self.path} has no file locks, so nothing keeps a second "
+                    "process from writing to this run. Start only one.",
+                    InputWarning,
+                    stacklevel=1,
+                )
             for scratch in self.state_file.parent.glob(f".*.{self.draws_file.name}"):
                 scratch.unlink()  # of a `refill` that was killed
             yield

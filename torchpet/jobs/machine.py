@@ -12,6 +12,7 @@ import torch
 from torchpet.errors import InputError
 from torchpet.errors.limits import free_memory
 from torchpet.kernels.lanes import WIDTH
+from torchpet.kernels.threads import ready
 from torchpet.sampling.engine import Engine
 from torchpet.scan import Scan
 
@@ -21,14 +22,15 @@ _LIVE_IMAGES, _LIVE_SINOGRAMS = 24, 8  # batches that exist at once in a step, a
 @contextmanager
 def threads(count: int) -> Iterator[None]:
     """Give PyTorch and the kernels ``count`` threads."""
+    ready()
     before = torch.get_num_threads(), numba.get_num_threads()
-    numba.set_num_threads(min(count, numba.config.NUMBA_NUM_THREADS))
     torch.set_num_threads(count)
+    numba.set_num_threads(min(count, numba.config.NUMBA_NUM_THREADS))
     try:
         yield
     finally:
-        numba.set_num_threads(before[1])
         torch.set_num_threads(before[0])
+        numba.set_num_threads(before[1])
 
 
 def device_named(name: str) -> torch.device:

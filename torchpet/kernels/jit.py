@@ -7,10 +7,12 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
-import filelock
 import numba
 from numba.core import event
 from numba.core.compiler_lock import global_compiler_lock
+
+from torchpet.kernels import threads
+from torchpet.locks import Taken, lock
 
 # No "nnan" or "ninf": a diverging chain has to stay visible as a non-finite energy.
 _OPTIONS: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy", "nogil": True}
@@ -23,7 +25,14 @@ def inline(function: Callable[..., Any]) -> Any:
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function whose ``prange`` loops are threaded, and cache it on disk."""
-    return cached(function, parallel=True, **_OPTIONS)
+    compiled = cached(function, parallel=True, **_OPTIONS)
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        threads.ready()
+        return compiled(*arguments, **keywords)
+
+    return call
 
 
 def cached(function: Callable[..., Any], **options: Any) -> Any:
@@ -39,9 +48,9 @@ def cached(function: Callable[..., Any], **options: Any) -> Any:
     def in_turn(signature: Any) -> Any:
         with global_compiler_lock, contextlib.ExitStack() as stack:
             if folder:
-                lock = filelock.FileLock(os.path.join(folder, f"{function.__name__}.lock"))
-                with contextlib.suppress(OSError, NotImplementedError):  # a disk with no locks
-                    stack.enter_context(lock)
+                file = os.path.join(folder, f"{function.__name__}.lock")
+                with contextlib.suppress(OSError, Taken):  # another user's file, say
+                    stack.enter_context(lock(file, wait=True))
             stack.enter_context(event.install_listener("numba:compile", _Notice(dispatcher)))
             return load_or_compile(signature)
 
