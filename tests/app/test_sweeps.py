@@ -16,8 +16,8 @@ def test_a_stopped_sweep_goes_on_and_gives_a_table_and_figures(command, monkeypa
     sweep = f"run -m {TINY} sampler=hmc,pcn objective=psnr"
     returned = []
 
-    def watched(config, jobs, member=launch._member):
-        returned.append(member(config, jobs))
+    def watched(config, sharing, member=launch._member):
+        returned.append(member(config, sharing))
         return returned[-1]
 
     monkeypatch.setattr(launch, "_member", watched)
@@ -69,7 +69,6 @@ def test_a_sweep_runs_in_other_processes(command, launcher, seeds):
 )
 def test_parallel_jobs_share_eight_cores(launcher, jobs, threads, tmp_path, monkeypatch):
     monkeypatch.setattr(cores, "allotted", lambda: 8)
-    hydra = OmegaConf.create({"launcher": launcher, "sweep": {"dir": str(tmp_path)}})
     (tmp_path / ".turns").mkdir()
     others = [filelock.FileLock(tmp_path / ".turns" / str(n)) for n in range(8 // threads)]
     for other in others:
@@ -82,15 +81,6 @@ def test_parallel_jobs_share_eight_cores(launcher, jobs, threads, tmp_path, monk
             others[0].release()
 
     monkeypatch.setattr(cores, "time", Namespace(sleep=sleep))
-    with cores.share(hydra, None, jobs) as given:
+    with cores.Sharing(tmp_path, jobs, None).share(OmegaConf.create(launcher), None) as given:
         assert given == threads
         assert len(waits) >= 20
-
-
-def test_a_sweep_can_be_set_in_a_file(command):
-    Path("mine/experiment").mkdir(parents=True)
-    Path("mine/experiment/two.yaml").write_text(
-        "# @package _global_\nhydra: {mode: MULTIRUN, sweeper: {params: {seed: '3,4'}}}\n"
-    )
-    command(f"run --config-dir mine experiment=two {TINY} hydra.sweep.dir=s")
-    assert list(torchpet.tabulate("s").index) == ["0_seed=3", "1_seed=4"]

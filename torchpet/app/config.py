@@ -19,6 +19,7 @@ from hydra._internal.config_loader_impl import ConfigLoaderImpl
 from hydra._internal.hydra import Hydra
 from hydra._internal.utils import create_config_search_path
 from hydra.core.global_hydra import GlobalHydra
+from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, MissingConfigException
 from hydra.plugins.config_source import ConfigResult
 from hydra.types import RunMode
@@ -26,13 +27,15 @@ from omegaconf import DictConfig, OmegaConf, open_dict
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from torchpet.app.messages import unknown_setting
+from torchpet.app.objectives import DIRECTIONS, direct
 from torchpet.app.overrides import for_hydra, key_of, keys_set_by
+from torchpet.app.sources import lenient_files
 from torchpet.errors import InputError
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 #: A wheel has the configs inside the package, and a checkout has them beside it.
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
-_EXTRAS = ("joblib", "submitit")
+_EXTRAS = {"joblib": "launcher", "submitit": "launcher", "optuna": "sweeper"}
 _REFERENCE = re.compile(r"\$\{\s*(?:oc\.select:\s*)?(\.*)([\w.\[\]-]+)")
 
 
@@ -46,12 +49,27 @@ class Config:
 
     @classmethod
     def of(cls, config: DictConfig, hydra: DictConfig | None = None) -> "Config":
-        hydra = config.hydra if hydra is None else hydra
+        if hydra is None:
+            with in_force(config):
+                return cls.of(config, config.hydra)
         task = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
+        OmegaConf.copy_cache(config, task)
         values = cast(dict, OmegaConf.to_container(task, resolve=True, throw_on_missing=True))
         typed = cast(list, OmegaConf.to_container(hydra.overrides.task))
         written = {**_as_written(task), "hydra": _as_written(hydra)}
-        return cls(values, list(map(key_of, typed)), set(_references(written)))
+        return cls(values, list(map(key_of, typed)), set(references(written)))
+
+
+@contextmanager
+def in_force(config: DictConfig) -> Iterator[None]:
+    """Have ``${hydra:...}`` resolve outside a job as it does in one."""
+    holder = HydraConfig.instance()
+    before = holder.cfg
+    holder.set_config(config)
+    try:
+        yield
+    finally:
+        holder.cfg = before
 
 
 def parameters(kind: type) -> dict[str, bool]:
@@ -73,16 +91,25 @@ class _Loader(ConfigLoaderImpl):
     Runs, the jobs of a sweep and ``--cfg`` all compose here, so what is shown is what is given.
     """
 
+    #: What ``${now:...}`` gave when the command's folder was named, for all that is composed later.
+    resolved: dict[str, Any] | None = None
+
     def load_configuration(self, *args: Any, **kwargs: Any) -> DictConfig:
         # The dotted keys that a shipped file set last, each with the class that the file names.
         self._shipped: dict[str, str | None] = {}
         self._built_in: dict[str, str] = {}  # that class, by group
+        self._stated: set[str] = set()  # keys of a sweeper's direction that the user set
         config = super().load_configuration(*args, **kwargs)
+        if self.resolved is not None:
+            OmegaConf.set_cache(config, self.resolved)
+        for override in _as_written(config.hydra.overrides)["hydra"]:
+            self._stated.update(keys_set_by(override))
+        direct(config, self._stated)
         for override in _as_written(config.hydra.overrides)["task"]:
             for key in keys_set_by(override):
                 self._shipped.pop(key, None)
         written = _as_written(config)
-        referred = set(_references(written))
+        referred = set(references(written))
         for group, built_in in self._built_in.items():
             section = written.get(group)
             if isinstance(section, dict) and section.get("_target_", built_in) != built_in:
@@ -101,7 +128,14 @@ class _Loader(ConfigLoaderImpl):
 
     def _load_single_config(self, default: Any, repo: Any) -> ConfigResult:
         file = super()._load_single_config(default, repo)
-        for group, section in _as_written(cast(DictConfig, file.config)).items():
+        content = cast(DictConfig, file.config)
+        if default.config_path == "hydra/config":
+            # With any main config. Hydra would overwrite the record of a run that we then refuse.
+            content.hydra.output_subdir = None
+        written = _as_written(content)
+        if not file.provider.endswith("sweeper") and file.provider not in ("ax", "nevergrad"):
+            self._stated |= DIRECTIONS.keys() & set(_dotted(written))
+        for group, section in written.items():
             if not isinstance(section, dict):
                 continue
             if file.path != f"file://{CONF}":
@@ -132,11 +166,18 @@ def _as_written(config: DictConfig) -> dict[str, Any]:
     return cast(dict, OmegaConf.to_container(config, resolve=False))
 
 
-def _references(value: Any, path: tuple[str, ...] = ()) -> Iterator[str]:
+def _dotted(values: Any, prefix: str = "") -> Iterator[str]:
+    for key, value in values.items():
+        yield f"{prefix}{key}"
+        if isinstance(value, dict):
+            yield from _dotted(value, f"{prefix}{key}.")
+
+
+def references(value: Any, path: tuple[str, ...] = ()) -> Iterator[str]:
     """The dotted keys that a config's interpolations name, and the keys that hold those."""
     if isinstance(value, dict | list):
         for key, item in value.items() if isinstance(value, dict) else enumerate(value):
-            yield from _references(item, (*path, str(key)))
+            yield from references(item, (*path, str(key)))
     elif isinstance(value, str):
         for dots, name in _REFERENCE.findall(value):
             parts = [*(path[: -len(dots)] if dots else ()), *re.findall(r"[\w-]+", name)]
@@ -153,6 +194,13 @@ class Command:
 
     def compose(self, overrides: Sequence[str]) -> DictConfig:
         return self.hydra.compose_config(self.options.config_name, list(overrides), RunMode.RUN)
+
+    def folder(self, config: DictConfig, key: str) -> str:
+        """Resolve the name of a folder, to the time of day that Hydra will then use too."""
+        with in_force(config):
+            name = str(OmegaConf.select(config, key, throw_on_missing=True))
+        cast(_Loader, self.hydra.config_loader).resolved = OmegaConf.get_cache(config)
+        return name
 
     def show(self) -> None:
         options = self.options
@@ -175,10 +223,12 @@ def opened(options: Namespace) -> Iterator[Command]:
         # Ahead of the built-in configs, so that a file with the name of one takes its place.
         search_path.prepend("command-line", f"file://{folder}", anchor="main")
     overrides = for_hydra(options.overrides)
-    command = Command(Hydra("torchpet", _Loader(search_path)), options, overrides)
+    with lenient_files():
+        command = Command(Hydra("torchpet", _Loader(search_path)), options, overrides)
     GlobalHydra.instance().initialize(command.hydra)
     try:
-        yield command
+        with lenient_files():
+            yield command
     except (HydraException, OmegaConfBaseException, yaml.YAMLError) as error:
         raise _refusal(error, command) from None
     except RecursionError as error:
@@ -207,7 +257,8 @@ def _refusal(error: Exception, command: Command) -> InputError:
         group, _, choice = str(error.missing_cfg_file).rpartition("/")
         extra = next((name for name in _EXTRAS if choice.startswith(name)), None)
         if extra and not any(option.startswith(extra) for option in error.options):
-            return InputError(f"{group}={choice} needs `pip install hydra-{extra}-launcher`.")
+            package = f"hydra-{extra}-{_EXTRAS[extra]}"
+            return InputError(f"{group}={choice} needs `pip install {package}`.")
         return InputError(f"There is no {group}={choice}. Choose from {', '.join(error.options)}.")
     if found := re.match(r"Ambiguous value for argument '(.*)'", text):
         sweep = " To sweep over several, add -m." if command.options.command == "run" else ""
@@ -225,16 +276,9 @@ def _refusal(error: Exception, command: Command) -> InputError:
 
 def _known_keys(command: Command) -> list[str]:
     """The keys that there are with the groups that the command line chose."""
-
-    def dotted(values: Any, prefix: str) -> Iterator[str]:
-        for key, value in values.items():
-            yield f"{prefix}{key}"
-            if isinstance(value, dict):
-                yield from dotted(value, f"{prefix}{key}.")
-
     groups = command.hydra.list_all_config_groups()
     chosen = [text.partition(",")[0] for text in command.overrides if key_of(text) in groups]
     try:
-        return [*groups, *dotted(OmegaConf.to_container(command.compose(chosen)), "")]
+        return [*groups, *_dotted(_as_written(command.compose(chosen)))]
     except HydraException:
         return list(groups)

@@ -1,19 +1,19 @@
 """One job of ``torchpet run``: from a composed config to a stored run."""
 
-import math
 import sys
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from omegaconf import DictConfig, OmegaConf
 
 from torchpet.app.components import build
-from torchpet.app.config import Config
+from torchpet.app.config import Config, references
 from torchpet.app.messages import unknown_setting
+from torchpet.app.objectives import HIGHER_IS_BETTER, figure
+from torchpet.app.record import Record, pinned
 from torchpet.app.scans import scan_of
 from torchpet.errors import InputError
 from torchpet.io.runs import load
-from torchpet.io.runs.result import Result
 from torchpet.jobs.anatomy import anatomy_part
 from torchpet.jobs.execution import PARTS, Sitting
 from torchpet.jobs.folder import RunFolder
@@ -21,11 +21,9 @@ from torchpet.jobs.reconstruct import reconstruct, settings_of
 from torchpet.jobs.resume import resume
 from torchpet.model.assembly import as_prior
 from torchpet.reporting.progress import ProgressBar
-from torchpet.sampling.observer import Observer, Progress
 
 _PASSED_ON = ("seed", "device", "threads", "model_from")
 _KEYS = (*PARTS, *_PASSED_ON, "data", "simulation", "objective")
-_OBJECTIVES = ("ess_per_second", "ess_min", "ess_median", "rhat_max", "p_b", "psnr", "seconds")
 
 
 class HydraJob:
@@ -37,17 +35,15 @@ class HydraJob:
     def __init__(self, config: DictConfig, hydra: DictConfig) -> None:
         self._task, self._hydra = config, hydra
         self._config = Config.of(config, hydra)
-        values, text = self._config.values, OmegaConf.to_yaml(config)
+        values = self._config.values
         for key in values:
-            if (
-                key not in (*_KEYS, "anatomy") and f"${{{key}" not in text
-            ):  # other keys may refer to it
+            if key not in (*_KEYS, "anatomy", *self._config.referred):
                 raise unknown_setting(key, (*_KEYS, "anatomy"))
         for key in _KEYS:
             if key not in values:
                 raise InputError(f"The config has no {key}. Build on the built-in `config`.")
-        if values["objective"] not in _OBJECTIVES:
-            raise InputError(f"objective must be one of {', '.join(_OBJECTIVES)}.")
+        if str(values["objective"]) not in HIGHER_IS_BETTER:
+            raise InputError(f"objective must be one of {', '.join(HIGHER_IS_BETTER)}.")
         if hydra.runtime.cwd not in sys.path:
             sys.path.append(hydra.runtime.cwd)
         self._parts = {group: build(self._config, group) for group in PARTS}
@@ -68,7 +64,7 @@ class HydraJob:
         """With ``again``, a run of these very settings that is already in ``out`` is taken up."""
         self.read()
         options = {**self._options, "threads": self._options["threads"] or threads}
-        observers = [ProgressBar(), _Record(out, self._task, self._hydra)]
+        observers = [ProgressBar(), Record(out, self._repeatable(), self._hydra)]
         settings = settings_of(self._parts, **options, labels=self._labels)[1]
         if again and (folder := RunFolder(out)).holds(self._scan, settings):
             Sitting(self._scan, self._parts, settings).require_model_of(folder)
@@ -78,28 +74,10 @@ class HydraJob:
                 self._scan, out, **self._parts, **options, observers=observers, labels=self._labels
             )
         print(f"See {out / 'report.html'}", flush=True)
-        return _figure(result, self._config.values["objective"])
+        return figure(result.summary, self._config.values["objective"])
 
-
-def _figure(result: Result, name: str) -> float:
-    summary: dict[str, Any] = result.summary
-    value = {**summary, "ess_per_second": (summary["ess_min"] or 0) / summary["seconds"]}[name]
-    return math.nan if value is None else float(value)
-
-
-class _Record(Observer):
-    """Writes Hydra's usual record of a job once it runs, so that a refused one leaves none."""
-
-    def __init__(self, out: Path, config: DictConfig, hydra: DictConfig) -> None:
-        self._folder = out / ".hydra"
-        self._files = {
-            "config": config,
-            "hydra": {"hydra": OmegaConf.to_container(hydra)},
-            "overrides": hydra.overrides.task,
-        }
-
-    def on_step(self, progress: Progress) -> None:
-        while self._files:
-            name, content = self._files.popitem()
-            self._folder.mkdir(exist_ok=True)
-            OmegaConf.save(content, self._folder / f"{name}.yaml")
+    def _repeatable(self) -> dict[str, Any]:
+        """The config, less any key of the user's that only Hydra's own settings refer to."""
+        config = pinned(cast(dict, OmegaConf.to_container(self._task)), self._config.values)
+        needed = {*_KEYS, "anatomy", *references(config)}
+        return {key: value for key, value in config.items() if key in needed}

@@ -5,7 +5,7 @@ import re
 from typing import cast
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import Override
+from hydra.core.override_parser.types import IntervalSweep, Override
 from omegaconf import DictConfig, OmegaConf
 
 from torchpet.app.overrides import key_of
@@ -45,6 +45,10 @@ class Sweep:
 def _values(override: Override) -> list[str]:
     if not override.is_sweep_override():
         return [cast(str, override.input_line)]
+    if isinstance(span := override.value(), IntervalSweep):  # its ends may be out of bounds
+        total = cast(float, span.start) + cast(float, span.end)
+        middle = total // 2 if isinstance(total, int) else total / 2
+        return [f"{override.get_key_element()}={middle}"]
     values = override.sweep_string_iterator() if override.is_discrete_sweep() else ()
     return [f"{override.get_key_element()}={value}" for value in values]
 
