@@ -32,6 +32,7 @@ _PUBLIC = {
     "jobs.check": ("check",),
     "jobs.regions": ("regions",),
     "jobs.compare": ("compare",),
+    "jobs.export": ("export",),
     "jobs.merge": ("merge",),
     "jobs.tabulate": ("tabulate",),
     "model.operators": ("Operator", "Radon", "Matrix"),

@@ -82,7 +82,7 @@ def test_enhanced_dicom_keeps_its_geometry_in_functional_groups(tmp_path):
     "tags, message",
     [
         ({"SeriesInstanceUID": "1.2.4"}, "2 series"),
-        ({"ImagePositionPatient": [-10, -20, 42]}, "unevenly spaced"),
+        ({"ImagePositionPatient": [-10, -20, 92]}, "unevenly spaced"),
         ({"ImagePositionPatient": [-10, -20, 34]}, "one position"),
         ({"PixelSpacing": None}, "no PixelSpacing"),
     ],
@@ -155,7 +155,7 @@ def test_labels_are_never_blended(tmp_path):
         (VOLUME.T, AFFINE, "does not overlap"),
         (VOLUME.T, np.eye(4), "identity"),
         (VOLUME.T / 7, AFFINE, "whole numbers"),
-        (np.ones((2, 2, 2, 5)), AFFINE, "series of volumes"),
+        (np.arange(40).reshape(2, 2, 2, 5) % 3, AFFINE, "series of volumes"),
     ],
 )
 def test_images_that_cannot_be_placed_are_refused(tmp_path, values, affine, message):

@@ -83,6 +83,13 @@ def compare(options: Namespace) -> None:
     )
 
 
+def export(options: Namespace) -> None:
+    series = torchpet.export(options.run, options.out, like=options.like)
+    print(f"Wrote {', '.join(series)} to {options.out}, as DICOM PET series for research.")
+    if options.like is None:
+        print("To overlay them on a CT or MR series, name it with --like.")
+
+
 def _show_regions(table: "pd.DataFrame") -> None:
     """Names go beside their labels, and each warning goes once below the table."""
     first = [column for column in ("label", "name") if column in table]

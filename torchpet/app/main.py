@@ -70,12 +70,16 @@ def _parser() -> argparse.ArgumentParser:
 
     run = command("run", "Reconstruct a scan, or a built-in phantom.", _RUN_EXAMPLES)
     run.add_argument("-m", "--multirun", action="store_true", help="sweep over values: key=1,2")
+    topics = ("all", "config", "defaults", "defaults-tree", "plugins", "searchpath")
+    run.add_argument("-i", "--info", nargs="?", const="all", choices=topics, help="Hydra's --info")
     simulate = command("simulate", "Make a scan file of a phantom or an image.", _SIMULATE_EXAMPLES)
     for app, config in ((run, "config"), (simulate, "simulate")):
         app.add_argument("overrides", nargs="*", metavar="key=value", help="Hydra overrides")
         app.add_argument("-c", "--cfg", choices=("job", "hydra", "all"), help="show the settings")
         app.add_argument("--resolve", action="store_true", help="with --cfg: resolve ${...}")
-        app.add_argument("-cd", "--config-dir", metavar="DIR", help="a folder of your own YAML")
+        app.add_argument("-p", "--package", metavar="KEY", help="with --cfg: show only this part")
+        folder = ("-cd", "--config-dir", "-cp", "--config-path")
+        app.add_argument(*folder, metavar="DIR", help="a folder of your own YAML")
         app.add_argument(
             "-cn", "--config-name", default=config, metavar="NAME", help="a main config in it"
         )
@@ -86,7 +90,8 @@ def _parser() -> argparse.ArgumentParser:
     )
     compare = command("compare", "Give each region's change from run A to B.", _COMPARE_EXAMPLES)
     resume = command("resume", "Go on with a stopped run, or lengthen a finished one.")
-    for question in (check, regions, resume):
+    export = command("export", "Write a run's maps as DICOM PET series, for research.")
+    for question in (check, regions, resume, export):
         question.add_argument("run", metavar="RUN", help="a run's folder")
 
     check.add_argument("image", metavar="IMAGE", help="the reconstruction to test")
@@ -99,7 +104,7 @@ def _parser() -> argparse.ArgumentParser:
         "labels",
         nargs="?",
         metavar="LABELS",
-        help="an image of whole numbers; by default, the run's",
+        help="a label image, DICOM SEG or RT structure set; by default, the run's",
     )
     regions.add_argument(
         "--reference", type=int, nargs="+", metavar="LABEL", help="add ratios to this region"
@@ -116,6 +121,11 @@ def _parser() -> argparse.ArgumentParser:
     for table in (regions, compare):
         table.add_argument("--names", metavar="FILE", help="a FreeSurfer LUT or a BIDS dseg.tsv")
         table.add_argument("--out", metavar="FILE.csv", help="where the table goes")
+
+    export.add_argument("--out", required=True, metavar="DIR", help="where the series go")
+    export.add_argument(
+        "--like", metavar="SERIES", help="DICOM to copy the patient and frame of reference from"
+    )
 
     resume.add_argument(
         "overrides",

@@ -37,3 +37,14 @@ def resample(
             values += map_coordinates(volume, shifted, np.float64, order=1, mode="nearest")
         values /= points.prod()
     return np.where(covered, values, 0).reshape(grid.shape), covered.reshape(grid.shape)
+
+
+def reoriented(volume: np.ndarray, affine: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Swap and flip axes so that they point most nearly left, back and up. No voxel moves."""
+    from nibabel import orientations
+
+    change = orientations.ornt_transform(
+        orientations.io_orientation(affine), orientations.axcodes2ornt("LPS")
+    )
+    affine = affine @ orientations.inv_ornt_aff(change, volume.T.shape)
+    return orientations.apply_orientation(volume.T, change).T, affine

@@ -31,7 +31,9 @@ def labels_of(anatomy: Anatomy | None, grid: Grid) -> Labels | None:
         read_fine_labels(anatomy.label_image.source, grid),
         anatomy.settings.get("names"),
     )
-    return labels if names is None else replace(labels, names=names_for(labels, names))
+    if names is None:
+        return labels
+    return replace(labels, names=labels.names | names_for(labels, names))
 
 
 def warn_of_labels_outside(labels: Labels | None) -> None:

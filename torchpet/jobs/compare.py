@@ -42,11 +42,17 @@ def compare(
     first, second = both = _comparable(*results)
     chosen = [run.reference(reference) for run in both]
     titles = second.labels.names | first.labels.names
-    titles = titles if names is None else names_for(first.labels, names)
+    titles = titles if names is None else titles | names_for(first.labels, names)
     path = None if out is None else destination(out, folder=False)
 
     for result in results:
         warn_if_unconverged(result)
+    theirs = second.labels.names
+    if differing := [k for k, name in first.labels.names.items() if theirs.get(k, name) != name]:
+        _warn(
+            f"The runs give different names to these labels: {listing(differing)}. They are "
+            "compared by number, so check that each is the same structure in both."
+        )
     if threshold > 1:
         _warn(f"A threshold of {threshold:g} is a change of {threshold:.0%}. For 30%, give 0.3.")
     if _same_counts(results[0].scan, results[1].scan):

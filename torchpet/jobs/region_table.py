@@ -80,12 +80,10 @@ class Regions:
             add(labels.present, UNCONVERGED)
         unseen = self._region[result.maps["prior_only"].flat[self._pixel]]
         add(labels.present[unseen], "No line crosses some of its pixels.")
+        for label, share in labels.outside.items():
+            cut = f"The grid's edge cuts it: the figures leave out {max(share, 0.01):.0%} of it."
+            found[label].append(cut if share < 1 else "It lies outside the grid.")
         if self._known:
-            for label, share in labels.outside.items():
-                cut = (
-                    f"The grid's edge cuts it: the figures leave out {max(share, 0.01):.0%} of it."
-                )
-                found[label].append(cut if share < 1 else "It lies outside the grid.")
             touching = np.setdiff1d(self._at_the_edge(), [0, *labels.outside])
             add(touching, "It reaches the grid's edge, which may cut it.")
             vague = labels.present[self._vague()]

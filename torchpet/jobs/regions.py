@@ -1,6 +1,7 @@
 """Uptake in labelled regions, with its uncertainty."""
 
 import os
+import warnings
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -10,6 +11,7 @@ from numpy.typing import ArrayLike
 from torchpet.errors import InputError
 from torchpet.grid.labels import Labels
 from torchpet.io.images.fine import read_fine_labels
+from torchpet.io.images.reading import read_pixel_labels
 from torchpet.io.runs import Result, opened
 from torchpet.jobs.inputs import destination, names_for, on_grid, warn_if_unconverged
 from torchpet.jobs.region_table import Regions, save_table
@@ -42,14 +44,17 @@ def regions(
         )
     others = None
     if labels is not None and not _are_its_own(result, labels):
-        others = Labels(on_grid(labels, result.scan.grid, labels=True))
+        if isinstance(labels, str | os.PathLike):
+            others = read_pixel_labels(os.fspath(labels), result.scan.grid)
+        else:
+            others = Labels(on_grid(labels, result.scan.grid, labels=True))
         if not len(others.present):
             raise InputError(
                 "The labels mark no pixel of the run's grid. Check that they overlay it."
             )
     found = Regions(result, others)
     chosen = found.reference(reference)
-    titles = found.labels.names if names is None else names_for(found.labels, names)
+    titles = found.labels.names | ({} if names is None else names_for(found.labels, names))
     path = None if out is None else destination(out, folder=False)
 
     bias = ""
@@ -70,7 +75,9 @@ def _are_its_own(result: Result, labels: str | os.PathLike[str] | ArrayLike) -> 
     if result.labels is None:
         return False
     try:
-        given = read_fine_labels(labels, result.scan.grid)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # the run gave them, or the next reading will
+            given = read_fine_labels(labels, result.scan.grid)
     except InputError:  # reading them as other labels says what is wrong, if anything is
         return False
     return np.array_equal(given.values, result.labels.values)

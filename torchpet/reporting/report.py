@@ -55,6 +55,7 @@ def write_report(result: Result) -> Path:
         images=_images(result),
         profiles=_profiles(result),
         outlined=_outlined(result),
+        attenuating=_attenuating(result),
         panels=interval_panels(result),
         outside=result.labels.outside if result.labels else {},
         listed=result.scan.sensitivity is not None,
@@ -144,6 +145,20 @@ def _outlined(result: Result) -> list[Picture]:
         title = "Outlines on the mean" + (f", plane {plane}" if result.mean.ndim == 3 else "")
         plain = _map(result, title, mean[plane], ACTIVITY, scale, prior_only[plane])
         pictures.append(replace(plain, outlines=outline_path(labels), cells=labels.shape))
+    return pictures
+
+
+def _attenuating(result: Result) -> list[Picture]:
+    """The mean with the mu-map's outline, which shows a map that is mirrored or shifted."""
+    tissue, mean, prior_only = result.scan.mu_outline, result.mean, result.maps["prior_only"]
+    if tissue is None or tissue.shape != mean.shape:
+        return []
+    scale = (result.scan.activity_unit, 0.0, ceiling(mean[~prior_only]))
+    pictures = []
+    for words, names, where in _views(result):
+        title, seen = f"The μ-map's outline{words}", tissue[where].astype(np.int8)
+        plain = _map(result, title, mean[where], ACTIVITY, scale, prior_only[where], names)
+        pictures.append(replace(plain, outlines=outline_path(seen), cells=seen.shape))
     return pictures
 
 

@@ -34,6 +34,8 @@ class Scan:
     The sensitivity is the back-projection of the factors of all bins, and ``background_total``
     the sum of their background. ``read_scan`` finds both, and a ``sample`` of all lines for the
     test of fit. ``notes`` say what the data lack; a run repeats them.
+
+    ``mu_outline`` is true in the pixels where the mu-map has tissue. Only the report uses it.
     """
 
     counts: np.ndarray
@@ -51,6 +53,7 @@ class Scan:
     background_total: float | None = None
     sample: np.ndarray | None = None
     notes: tuple[str, ...] = ()
+    mu_outline: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         geometry = self._geometry()

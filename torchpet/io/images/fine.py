@@ -13,16 +13,25 @@ from torchpet.grid.image import Image
 from torchpet.grid.labels import Labels, carried
 from torchpet.grid.resample import resample
 from torchpet.io.files import naming
-from torchpet.io.images.reading import check_cover, checked_volume, read_image, show_centres
+from torchpet.io.images.placement import placed
+from torchpet.io.images.reading import (
+    as_int32,
+    check_cover,
+    checked_volume,
+    named,
+    read_image,
+    read_label_file,
+    show_centres,
+)
 
 
 def read_fine_labels(source: Any, grid: Grid) -> Labels:
     """Labels from a file or an array. None that lies within the grid is lost."""
-    name, image = _opened(source, "The label image")
+    name, image = _opened(source, "The label image", grid, labels=True)
     with naming(name):
         volume = _as_labels(checked_volume(name, image, labels=True))
         if image.affine is None:
-            return Labels(_as_fine(volume, image, grid))
+            return named(Labels(_as_fine(volume, image, grid)), image.names)
         cells = Cells.dividing(grid, factors_for(image.affine, grid, sharp=True))
         labels = carried(volume, image.affine, cells)
         covered = resample(volume, image.affine, grid, nearest=True)[1]
@@ -33,12 +42,12 @@ def read_fine_labels(source: Any, grid: Grid) -> Labels:
                 "none of its labels lies within the scan's grid: "
                 f"{show_centres(image.affine, volume.shape, grid)}. Register it to the scan."
             )
-        return labels
+        return named(labels, image.names)
 
 
 def read_fine_image(source: Any, grid: Grid) -> np.ndarray:
     """An image from a file or an array, as float32. It is 0 beyond its edge."""
-    name, image = _opened(source, "The anatomical image")
+    name, image = _opened(source, "The anatomical image", grid, labels=False)
     with naming(name):
         volume = checked_volume(name, image, labels=False)
         if image.affine is None:
@@ -59,9 +68,10 @@ def read_fine_image(source: Any, grid: Grid) -> np.ndarray:
         return values
 
 
-def _opened(source: Any, words: str) -> tuple[str, Image]:
+def _opened(source: Any, words: str, grid: Grid, *, labels: bool) -> tuple[str, Image]:
     if isinstance(source, str | os.PathLike):
-        return os.fspath(source), read_image(os.fspath(source))
+        path = os.fspath(source)
+        return path, read_label_file(path, grid) if labels else placed(path, read_image(path), grid)
     values = np.asarray(source)
     if values.dtype.kind not in "biuf" or values.ndim not in (2, 3) or not values.size:
         got = f"{show_shape(values.shape)} of {values.dtype}" if values.ndim else repr(source)
@@ -70,9 +80,7 @@ def _opened(source: Any, words: str) -> tuple[str, Image]:
 
 
 def _as_labels(volume: np.ndarray) -> np.ndarray:
-    if max(volume.max(), -volume.min()) >= 2**31:
-        raise InputError("labels must be below 2^31. Number the regions afresh.")
-    volume = np.rint(volume).astype(np.int32)
+    volume = as_int32(volume)
     count = len(np.unique(volume[volume != 0]))
     if not count:
         raise InputError("it is 0 everywhere, so it marks no region. Check the file.")

@@ -4,21 +4,17 @@ from pathlib import Path
 
 import numpy as np
 
-from torchpet.errors import InputError
-from torchpet.errors.limits import check_size, show_shape
+from torchpet.errors.limits import check_size
 from torchpet.grid.image import Image
 from torchpet.io.files import parsing
+from torchpet.io.images.formats import unzipped
 
 
 def read_mgh(path: Path) -> Image:
-    """Read the values as ``(plane, row, column)``, in the file's own directions."""
+    """Read the values as ``([volume,] plane, row, column)``, in the file's own directions."""
     import nibabel as nib
 
-    with parsing(path, "a FreeSurfer image"):
-        file = nib.MGHImage.from_filename(path, mmap=False)
-        if len(file.shape) > 3:
-            raise InputError(
-                f"it is {show_shape(file.shape)}, a series of volumes. Save one frame by itself."
-            )
+    with parsing(path, "a FreeSurfer image"), unzipped(path) as stream:
+        file = nib.MGHImage.from_file_map({"image": nib.FileHolder(fileobj=stream)}, mmap=False)
         check_size("the image", file.shape)
         return Image(np.asarray(file.dataobj).T, np.array(file.affine))

@@ -1,9 +1,13 @@
 """NIfTI images, in and out."""
 
+import contextlib
 import gzip
+import itertools
 import logging
+import math
 import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -13,42 +17,91 @@ from torchpet.grid.fine import Cells
 from torchpet.grid.grid import Grid, centred_affine
 from torchpet.grid.image import Image
 from torchpet.io.files import parsing, writing
+from torchpet.io.images.formats import unzipped
 
+_MARK = b"torchpet"
 _MILLIMETRES = {1: 1000.0, 3: 0.001}  # by NIfTI's codes for metres and microns
 
 
-def read_nifti(path: Path) -> Image:
-    """Read the scaled values as ``(plane, row, column)``, in the file's own directions."""
-    import nibabel as nib
+def read_nifti(path: Path, *, own: bool = True) -> Image:
+    """Read the scaled values as ``([volume,] plane, row, column)``, in the file's own directions.
 
-    with parsing(path, "a NIfTI image"):
-        log = logging.getLogger("nibabel.global")
-        was_disabled, log.disabled = log.disabled, True
-        try:
-            file = nib.load(path, mmap=False)
-        finally:
-            log.disabled = was_disabled
-        if not isinstance(file, nib.Nifti1Pair):
-            raise InputError("it does not say which side is left. Convert it to NIfTI.")
-        if any(n != 1 for n in file.shape[3:]):
-            raise InputError(
-                f"it is {show_shape(file.shape)}, a series of volumes. Save one frame by itself."
-            )
+    A run's ``own`` files are placed by its grid, so their two affines are not compared.
+    """
+    with parsing(path, "a NIfTI image"), contextlib.ExitStack() as stack:
+        file = _opened(path, stack)
         check_size("the image", file.shape)
-        values = np.asarray(file.dataobj).reshape((*file.shape, 1, 1)[:3]).T
+        volumes = [n for n in [math.prod(file.shape[3:])] if n > 1]
+        if file.get_data_dtype().names:
+            raise InputError("it is in colour, which does not give values. Save its own numbers.")
+        values = np.asarray(file.dataobj).reshape((*(*file.shape, 1, 1)[:3], *volumes)).T
         header = file.header
         affine = np.array(header.get_best_affine())
-        if not header["sform_code"] and not header["qform_code"]:
-            warnings.warn(
-                f"{path} has no orientation. It is taken as centred, with its axes toward the "
-                "patient's left, back and head.",
-                InputWarning,
-                stacklevel=2,
-            )
-            column, row, plane = (float(size) or 1.0 for size in header["pixdim"][1:4])
-            affine = centred_affine(values.shape, (column, row, plane))
-        affine[:3] *= _MILLIMETRES.get(int(header["xyzt_units"]) % 8, 1.0)
-        return Image(values, affine)
+        gap = 0.0 if own else _disagreement(header, values.shape[-3:])
+        scaled = (file.dataobj.slope, file.dataobj.inter) != (1, 0)
+        step = abs(file.dataobj.slope) if scaled and file.get_data_dtype().kind in "iu" else 0.0
+    millimetres = _MILLIMETRES.get(int(header["xyzt_units"]) % 8, 1.0)
+    if gap:
+        _warn(
+            f"{path} has a qform and an sform that differ by up to {gap * millimetres:.3g} mm. "
+            "The sform is used, and some viewers use the other. Check which is right, and set "
+            "both to it."
+        )
+    if not header["sform_code"] and not header["qform_code"]:
+        _warn(
+            f"{path} has no orientation. It is taken as centred, with its axes toward the "
+            "patient's left, back and head."
+        )
+        column, row, plane = (float(size) or 1.0 for size in header["pixdim"][1:4])
+        affine = centred_affine(values.shape[-3:], (column, row, plane))
+    affine[:3] *= millimetres
+    return Image(values, affine, step=step, origin_in_doubt=header["descrip"] != _MARK)
+
+
+def _opened(path: Path, stack: contextlib.ExitStack) -> Any:
+    """One file or a pair, of either version, compressed or not, whatever it is called."""
+    import nibabel as nib
+
+    stream = stack.enter_context(unzipped(path))
+    start = stream.read(348)
+    stream.seek(0)
+    kinds = {
+        b"n+1": nib.Nifti1Image,
+        b"ni1": nib.Nifti1Pair,
+        b"n+2": nib.Nifti2Image,
+        b"ni2": nib.Nifti2Pair,
+    }
+    kind: Any = kinds.get(start[4:7]) or kinds.get(start[344:347])
+    if kind is None and nib.AnalyzeHeader.may_contain_header(start):
+        raise InputError("it does not say which side is left. Convert it to NIfTI.")
+    files = dict.fromkeys(("header", "image"), nib.FileHolder(fileobj=stream))
+    if kind in (nib.Nifti1Pair, nib.Nifti2Pair):
+        stem = Path(str(path).removesuffix(".gz"))
+        names = [stem.with_suffix(suffix) for suffix in (".img", ".IMG", ".img.gz")]
+        if (data := next((name for name in names if name.is_file()), None)) is None:
+            raise InputError(f"its data file {names[0].name} is missing. Put it beside the header.")
+        files["image"] = nib.FileHolder(fileobj=stack.enter_context(unzipped(data)))
+    log = logging.getLogger("nibabel.global")
+    stack.callback(setattr, log, "disabled", log.disabled)
+    log.disabled = True
+    return kind.from_file_map(files, mmap=False)
+
+
+def _disagreement(header: Any, shape: tuple[int, ...]) -> float:
+    """How far apart the two affines put a corner, or 0 if that is a small part of a voxel."""
+    if not header["sform_code"] or not header["qform_code"]:
+        return 0.0
+    try:
+        qform, sform = header.get_qform(), header.get_sform()
+    except ValueError:  # not a rotation, so no viewer can use it
+        return 0.0
+    corners = np.array(list(itertools.product(*((0, n - 1) for n in shape[::-1]), [1])))
+    gap = float(np.linalg.norm(corners @ (qform - sform).T, axis=1).max())
+    return gap if gap > 0.25 * np.linalg.norm(sform[:3, :3], axis=0).min() else 0.0
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, InputWarning, stacklevel=3)
 
 
 def write_nifti(path: str | Path, values: np.ndarray, grid: Grid | Cells) -> None:
@@ -70,7 +123,10 @@ def write_nifti(path: str | Path, values: np.ndarray, grid: Grid | Cells) -> Non
     elif values.dtype != np.float32:
         values = values.astype(np.float64)
     file = nib.Nifti1Image(values.reshape(-1, *grid.shape[-2:]).T, grid.affine)
-    file.set_qform(grid.affine, code="aligned")
+    axes = grid.affine[:3, :3] / np.linalg.norm(grid.affine[:3, :3], axis=0)
+    if np.allclose(axes.T @ axes, np.eye(3), atol=1e-4):  # a qform cannot hold a shear
+        file.set_qform(grid.affine, code="aligned")
+    file.header["descrip"] = _MARK
     file.header.set_xyzt_units("mm")
     data = file.to_bytes()
     with writing(path) as scratch:

@@ -1,43 +1,53 @@
 """Images in any supported format, turned to one orientation."""
 
+import contextlib
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from torchpet.errors import InputError, InputWarning
-from torchpet.errors.limits import check_size, show_shape
+from torchpet.errors.limits import show_shape
+from torchpet.grid.fine import Cells
 from torchpet.grid.grid import Grid, checked_affine
 from torchpet.grid.image import Image
-from torchpet.grid.resample import resample
-from torchpet.io.arrays import ARRAY_SUFFIXES, open_arrays
-from torchpet.io.files import naming, parsing, split_key
-from torchpet.io.images.dicom import is_dicom, read_dicom
+from torchpet.grid.labels import Labels, carried
+from torchpet.grid.resample import reoriented, resample
+from torchpet.io.arrays import open_arrays
+from torchpet.io.files import naming, split_key
+from torchpet.io.images.dicom import read_dicom, read_dicom_labels
+from torchpet.io.images.formats import identify
+from torchpet.io.images.interfile import read_interfile_image
+from torchpet.io.images.masks import joined, shortened, whole_numbers
 from torchpet.io.images.mgh import read_mgh
 from torchpet.io.images.nifti import read_nifti
-from torchpet.io.interfile import read_interfile_image
+from torchpet.io.images.placement import placed
+from torchpet.io.images.png import read_png
+from torchpet.io.label_names import read_names
 from torchpet.scan.checks import as_real
 
 
 def read_image(path: str | Path) -> Image:
-    """Read NIfTI, ``.mgz``, DICOM (a file or a folder), Interfile ``.hv``, PNG or a bare array.
+    """Read NIfTI, ``.mgz``, DICOM (a file or a folder), Interfile, PNG or a bare array.
 
     The values are float64, shaped ``(row, column)`` if there is one plane. ``file:key`` names
     one array in an ``.npz`` or ``.mat`` file.
     """
     file, key = split_key(path)
     with naming(file):
-        image = _read_as_stored(file, key)
-        values, affine = as_real("the image", image.values), image.affine
-        if values.ndim not in (2, 3) or not values.size:
-            raise InputError(
-                f"it is {show_shape(values.shape)}, but an image is ([planes,] rows, columns)."
-            )
-        if affine is not None:
-            values, affine = _reoriented(values, checked_affine(affine))
-        if values.ndim == 3 and len(values) == 1:
-            values = values[0]
-        return Image(np.ascontiguousarray(values), affine, image.unit)
+        return _turned(_read_as_stored(file, key))
+
+
+def read_label_file(path: str | Path, grid: Grid) -> Image:
+    """Read labels at their own resolution, with their names, and placed for this grid."""
+    file, key = split_key(path)
+    with naming(file):
+        image = whole_numbers(_read_as_stored(file, key, labels_for=grid))
+        if image.values.ndim == 4:
+            image = replace(image, values=joined(file, image.values))
+        image = replace(image, names=image.names or _names_beside(file))
+        return placed(path, _turned(image), grid)
 
 
 def read_on_grid(path: str | Path, grid: Grid, *, labels: bool = False) -> np.ndarray:
@@ -47,7 +57,38 @@ def read_on_grid(path: str | Path, grid: Grid, *, labels: bool = False) -> np.nd
     labels, and is 0 beyond its edge. One without must have the grid's shape. NaN, with which
     some programs fill the background, becomes 0 with a warning.
     """
-    return on_grid(path, read_image(path), grid, labels=labels, least_cover=0.5)
+    if not labels:
+        return on_grid(path, read_image(path), grid, least_cover=0.5)
+    found = read_pixel_labels(path, grid)
+    if cut := list(map(str, found.outside)):
+        _warn(f"{path}: the grid leaves out all or part of these labels: {shortened(cut)}.")
+    return found.values.astype(np.int64)
+
+
+def read_pixel_labels(path: str | Path, grid: Grid) -> Labels:
+    """Labels on the grid's own pixels. One that is smaller than a pixel gets the nearest."""
+    image = read_label_file(path, grid)
+    with naming(path):
+        volume = as_int32(checked_volume(path, image, labels=True))
+        image = replace(image, values=volume.reshape(image.values.shape))
+        if image.affine is None:
+            return Labels(on_grid(path, image, grid, least_cover=0), image.names)
+        labels = carried(volume, image.affine, Cells(grid.shape, grid.affine))
+        covered = resample(volume, image.affine, grid, nearest=True)[1]
+        if covered.any() or not len(labels.present):
+            check_cover(path, volume.shape, image.affine, grid, covered, least_cover=None)
+        return named(labels, image.names)
+
+
+def named(labels: Labels, names: dict[int, str]) -> Labels:
+    """The labels with those of the names that are theirs."""
+    return replace(labels, names={k: names[k] for k in labels.listed.tolist() if k in names})
+
+
+def as_int32(volume: np.ndarray) -> np.ndarray:
+    if max(volume.max(), -volume.min()) >= 2**31:
+        raise InputError("labels must be below 2^31. Number the regions afresh.")
+    return np.rint(volume).astype(np.int32)
 
 
 def on_grid(
@@ -55,6 +96,7 @@ def on_grid(
 ) -> np.ndarray:
     """Put the image from ``path`` on a grid, and warn if it covers less than a share of it."""
     with naming(path):
+        image = placed(path, image, grid)
         volume, affine = checked_volume(path, image, labels=labels), image.affine
         if affine is not None:
             values, covered = resample(volume, affine, grid, nearest=labels)
@@ -73,7 +115,10 @@ def checked_volume(path: str | Path, image: Image, *, labels: bool) -> np.ndarra
     """The image's values as a finite volume, and as whole numbers if they are ``labels``."""
     volume = image.volume
     if labels and (np.abs(volume - np.rint(np.nan_to_num(volume))) > 1e-3).any():
-        raise InputError("labels must be whole numbers. Give each region one number.")
+        raise InputError(
+            "labels must be whole numbers. Give each region one number, and resample labels "
+            "only by nearest neighbour."
+        )
     if np.isinf(volume).any() or np.isnan(volume).all():
         raise InputError("it has infinite values, or nothing but NaN. Replace them.")
     if (missing := np.isnan(volume)).any():
@@ -127,48 +172,43 @@ def _warn(message: str) -> None:
     warnings.warn(message, InputWarning, stacklevel=3)
 
 
-def _read_as_stored(file: Path, key: str | None) -> Image:
-    name = file.name.lower()
-    if file.is_dir():
-        return read_dicom(file)
-    if name.endswith(ARRAY_SUFFIXES):
+def _read_as_stored(file: Path, key: str | None, labels_for: Grid | None = None) -> Image:
+    kind, file = identify(file)
+    if kind == "arrays":
         arrays = open_arrays(file)
         return Image(arrays[arrays.choose(key, "image")])
-    if name.endswith((".nii", ".nii.gz", ".hdr", ".img")):
-        return read_nifti(file)
-    if name.endswith((".mgz", ".mgh")):
-        return read_mgh(file)
-    if name.endswith(".hv"):
-        return read_interfile_image(file)
-    if name.endswith(".png"):
-        return _read_png(file)
-    if is_dicom(file):
-        return read_dicom(file)
-    raise InputError(
-        "this kind of file is not supported for an image. "
-        "Use NIfTI, DICOM, an Interfile .hv header, .mgz, PNG, .npy, .mat or .csv."
-    )
+    if kind == "dicom":
+        return read_dicom(file) if labels_for is None else read_dicom_labels(file, key, labels_for)
+    if kind == "png":
+        return read_png(file, labels=labels_for is not None)
+    if kind == "nifti":
+        return read_nifti(file, own=False)
+    return read_mgh(file) if kind == "mgh" else read_interfile_image(file)
 
 
-def _read_png(file: Path) -> Image:
-    import PIL.Image
+def _turned(image: Image) -> Image:
+    values, affine = as_real("the image", image.values), image.affine
+    if values.ndim == 4 and len(values) == 1:
+        values = values[0]
+    if values.ndim == 4 and affine is not None:
+        raise InputError(
+            f"it is {show_shape(values.T.shape)}, a series of volumes. Save one frame by itself."
+        )
+    if values.ndim not in (2, 3) or not values.size:
+        raise InputError(
+            f"it is {show_shape(values.shape)}, but an image is ([planes,] rows, columns)."
+        )
+    if affine is not None:
+        values, affine = reoriented(values, checked_affine(affine))
+    if values.ndim == 3 and len(values) == 1:
+        values = values[0]
+    return replace(image, values=np.ascontiguousarray(values), affine=affine)
 
-    with parsing(file, "a PNG picture"), PIL.Image.open(file, formats=["PNG"]) as picture:
-        check_size("the picture", picture.size)
-        if picture.mode not in ("RGB", "RGBA", "P", "LA"):
-            return Image(np.array(picture))
-        channels = np.array(picture.convert("RGBA"))
-        if np.ptp(channels[..., :3], axis=-1).any():
-            raise InputError("it is in colour, which does not give values. Save it in grey.")
-        return Image(np.where(channels[..., 3] > 0, channels[..., 0], 0))
 
-
-def _reoriented(volume: np.ndarray, affine: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Swap and flip axes so that they point most nearly left, back and up. No voxel moves."""
-    from nibabel import orientations
-
-    change = orientations.ornt_transform(
-        orientations.io_orientation(affine), orientations.axcodes2ornt("LPS")
-    )
-    affine = affine @ orientations.inv_ornt_aff(change, volume.T.shape)
-    return orientations.apply_orientation(volume.T, change).T, affine
+def _names_beside(file: Path) -> dict[int, str]:
+    """BIDS keeps the names of ``X_dseg.nii.gz`` in ``X_dseg.tsv``."""
+    if file.is_file():
+        table = Path(str(file).removesuffix(".gz")).with_suffix(".tsv")
+        with contextlib.suppress(InputError):
+            return {} if table == file else read_names(table)
+    return {}

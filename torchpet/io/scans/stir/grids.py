@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from torchpet.grid.grid import Grid, centred_affine
-from torchpet.io.interfile import read_interfile_image
+from torchpet.io.images.interfile import read_interfile_image
 from torchpet.io.scans.stir.projection_data import ProjectionData
 
 _MOST_SIDE = 128  # as for any other sinogram
