@@ -55,6 +55,8 @@ def test_a_run_is_repeated_from_its_own_config(command, monkeypatch):
     command(f"{again} hydra.run.dir=b")
     assert torchpet.load("b").settings["seed"] == 7
     assert np.array_equal(torchpet.load("a").draws, torchpet.load("b").draws)
+    command("simulate --config-path a/.hydra --config-name config")
+    assert torchpet.read_scan("scan.npz").grid.shape == (16, 16)
     before = contents("a/.hydra")
     assert "overwrites nothing" in command(f"{again} seed=1 hydra.run.dir=a", status=2)
     assert contents("a/.hydra") == before

@@ -55,6 +55,9 @@ class Config:
         task = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
         OmegaConf.copy_cache(config, task)
         values = cast(dict, OmegaConf.to_container(task, resolve=True, throw_on_missing=True))
+        for key in ("data", "simulation"):
+            if not isinstance(values.get(key, {}), dict):
+                raise InputError(f"{key} must hold settings. Indent them under `{key}:`.")
         typed = cast(list, OmegaConf.to_container(hydra.overrides.task))
         written = {**_as_written(task), "hydra": _as_written(hydra)}
         return cls(values, list(map(key_of, typed)), set(references(written)))
@@ -193,7 +196,11 @@ class Command:
     overrides: list[str]
 
     def compose(self, overrides: Sequence[str]) -> DictConfig:
-        return self.hydra.compose_config(self.options.config_name, list(overrides), RunMode.RUN)
+        config = self.hydra.compose_config(self.options.config_name, list(overrides), RunMode.RUN)
+        if getattr(self.options, "command", None) == "simulate" and "out" not in list(config):
+            with open_dict(config):
+                config.out = None  # a run's own config has none
+        return config
 
     def folder(self, config: DictConfig, key: str) -> str:
         """Resolve the name of a folder, to the time of day that Hydra will then use too."""
@@ -206,7 +213,11 @@ class Command:
         options = self.options
         package = "simulation" if (options.command, options.cfg) == ("simulate", "job") else None
         self.hydra.show_cfg(
-            options.config_name, self.overrides, options.cfg, package, options.resolve
+            options.config_name,
+            self.overrides,
+            options.cfg,
+            options.package or package,
+            options.resolve,
         )
 
 

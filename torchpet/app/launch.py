@@ -33,6 +33,8 @@ def launch(command: Command) -> None:
     if os.getcwd() not in sys.path:  # for the user's own classes and callbacks
         sys.path.append(os.getcwd())
     name, overrides = command.options.config_name, command.overrides
+    if command.options.info:
+        return command.hydra.show_info(command.options.info, name, overrides)
     config = command.hydra.compose_config(
         name, overrides, RunMode.MULTIRUN, validate_sweep_overrides=False
     )

@@ -110,12 +110,14 @@ def _in_turn(launcher: Any, jobs: dict[int, Sequence[str]], places: int) -> list
 
 def _end_children(spared: set[psutil.Process]) -> None:
     """submitit's jobs ignore SIGTERM, and are made to outlast the process that started them."""
-    started = []
-    for child in set(psutil.Process().children()) - spared:
+    controllers, jobs = set(psutil.Process().children()) - spared, []
+    for controller in controllers:
         with contextlib.suppress(psutil.NoSuchProcess):
-            started += [child, *child.children(recursive=True)]
-    for stop in (signal.SIGINT, signal.SIGKILL):
-        for process in started:
-            with contextlib.suppress(psutil.NoSuchProcess):
-                process.send_signal(stop)
-        started = psutil.wait_procs(started, _GRACE if stop == signal.SIGINT else 0.5)[1]
+            jobs += controller.children(recursive=True)
+            controller.kill()  # an interrupted one prints a traceback
+    for job in jobs:
+        with contextlib.suppress(psutil.NoSuchProcess):
+            job.send_signal(signal.SIGINT)
+    for job in psutil.wait_procs(jobs, _GRACE)[1]:
+        with contextlib.suppress(psutil.NoSuchProcess):
+            job.kill()

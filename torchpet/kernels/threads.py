@@ -10,7 +10,6 @@ import sys
 import threading
 
 import numba
-import torch
 from numba.np.ufunc import parallel
 
 from torchpet.errors import InputError
@@ -22,6 +21,19 @@ _released = True  # whether OpenMP gave up its threads before the last fork
 _stranded = False  # whether this process was forked from one where it did not
 
 
+def _count() -> int:
+    """PyTorch's threads. Reading a stored run does not import it, and goes by OpenMP's variable."""
+    if "torch" in sys.modules:
+        return sys.modules["torch"].get_num_threads()
+    asked = os.getenv("OMP_NUM_THREADS", "").partition(",")[0].strip()
+    return (asked.isdigit() and int(asked)) or numba.config.NUMBA_NUM_THREADS
+
+
+def _keep(count: int) -> None:
+    if "torch" in sys.modules and _count() != count:
+        sys.modules["torch"].set_num_threads(count)
+
+
 def ready() -> None:
     """Start numba's threads, and give them PyTorch's count whenever that has changed."""
     if _stranded:
@@ -29,12 +41,11 @@ def ready() -> None:
             "This process was forked from one that had started OpenMP's threads, and would hang. "
             "Start it with `spawn`: multiprocessing.get_context('spawn').Pool()."
         )
-    count, last = torch.get_num_threads(), getattr(_seen, "count", None)
+    count, last = _count(), getattr(_seen, "count", None)
     if count == last:
         return
     _launch()
-    if torch.get_num_threads() != count:
-        torch.set_num_threads(count)
+    _keep(count)
     _seen.count = count
     most = numba.get_num_threads() if last is None else numba.config.NUMBA_NUM_THREADS
     numba.set_num_threads(min(count, most))
@@ -54,7 +65,7 @@ def _before_fork() -> None:
 
 def _in_child() -> None:
     global _stranded
-    started, count = parallel._is_initialized, torch.get_num_threads()
+    started, count = parallel._is_initialized, _count()
     if started and numba.threading_layer() == "omp":
         if _released:
             from numba.np.ufunc import omppool
@@ -63,8 +74,7 @@ def _in_child() -> None:
             ctypes.CFUNCTYPE(None, ctypes.c_int)(omppool.launch_threads)(parallel.NUM_THREADS)
         else:
             _stranded = True
-    if torch.get_num_threads() != (count := count if _released else 1):
-        torch.set_num_threads(count)
+    _keep(count if _released else 1)
 
 
 # Numba starts its threads from many places, such as loading a cached kernel; all call this.
