@@ -24,3 +24,5 @@ time: null # [start,end] in seconds
 half_life: null # seconds
 norm: null
 crystal_map: null
+additive: null # STIR's additive term, in place of background
+span: null # summed or averaged

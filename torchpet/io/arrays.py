@@ -1,5 +1,6 @@
 """Files of named arrays: NumPy's, MATLAB's and tables of text. Nothing is ever unpickled."""
 
+import re
 import zipfile
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,6 +16,8 @@ from torchpet.io.tables import read_table
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".asc")
 ARRAY_SUFFIXES = (".npz", ".npy", ".mat", *TEXT_SUFFIXES)
+#: How the binary formats begin.
+SIGNATURES = (b"\x93NUMPY", b"PK\3\4", b"MATLAB ")
 
 _ONLY = "array"  # the name of the array in a format that has no names
 _NO_PICKLES = "pickled Python objects, which are unsafe to load. Save plain numeric arrays."
@@ -65,16 +68,30 @@ def open_arrays(path: Path) -> Arrays:
             return Arrays(path, "a NumPy file", (_ONLY,), lambda _: _load_npy(path))
         if start[:1] == b"\x80" and start[1:2] in b"\2\3\4\5" or suffix in (".pkl", ".pickle"):
             raise InputError(f"it holds {_NO_PICKLES}")
+        if re.match(rb"MATLAB \d\.\d MAT", start):
+            return _open_mat_73(path) if start.startswith(b"MATLAB 7.3") else _open_mat(path)
+        if start.startswith(b"PK\3\4"):
+            return _open_npz(path)
+        if start.startswith(b"\x89HDF"):
+            raise InputError("it is a plain HDF5 file. Save its arrays as .npz, or with MATLAB.")
+        if start.startswith(b"\x1f\x8b"):
+            raise InputError("it is compressed with gzip. Unpack it first.")
+        if suffix in TEXT_SUFFIXES or _is_table(start):
+            return Arrays(path, "a table of numbers", (_ONLY,), lambda _: read_table(path))
         if suffix in (".npz", ".npy"):
             return _open_npz(path)
-        if suffix == ".mat":
-            return _open_mat_73(path) if start.startswith(b"MATLAB 7.3") else _open_mat(path)
-        if suffix in TEXT_SUFFIXES:
-            return Arrays(path, "a table of numbers", (_ONLY,), lambda _: read_table(path))
+        if suffix == ".mat":  # version 4 has no signature
+            return _open_mat(path)
         raise InputError(
             "this kind of file is not supported for a sinogram. Use .npz, .mat, .npy, .csv, .txt "
             "or an Interfile .hs header.\nTo make a scan from an image, use torchpet simulate."
         )
+
+
+def _is_table(start: bytes) -> bool:
+    """Whether a file begins with nothing but numbers in text, and perhaps comments."""
+    text = re.sub(rb"[#%][ -~]*", b"", start.removeprefix(b"\xef\xbb\xbf"))
+    return bool(re.fullmatch(rb"[-+.,;\deE\s]*", text) and re.search(rb"\d[,;\s]", text))
 
 
 def _read_npy(file: IO[bytes], name: str) -> np.ndarray:
@@ -100,6 +117,11 @@ def _open_npz(path: Path) -> Arrays:
 
     with zipfile.ZipFile(path) as archive:
         names = tuple(name[:-4] for name in archive.namelist() if name.endswith(".npy"))
+        if not names and archive.namelist():
+            raise InputError(
+                "it is an archive with no NumPy arrays. Save a workbook as .csv, and tensors "
+                "with numpy.savez."
+            )
     return Arrays(path, "a NumPy file", names, load)
 
 

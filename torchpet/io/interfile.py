@@ -1,6 +1,5 @@
-"""Interfile headers and their binary data, and images, as STIR writes them."""
+"""Interfile headers and their binary data, as STIR writes them."""
 
-import math
 import os
 import re
 from pathlib import Path, PureWindowsPath
@@ -8,10 +7,9 @@ from pathlib import Path, PureWindowsPath
 import numpy as np
 
 from torchpet.errors import InputError, integer, number
-from torchpet.errors.limits import check_size
-from torchpet.grid.image import Image
-from torchpet.io.files import naming, parsing, read_text
+from torchpet.io.files import parsing, read_text
 
+_BLOCK = 2048  # bytes
 _NUMBER_TYPES = {
     "float": ("f", (4, 8)),
     "shortfloat": ("f", (4,)),
@@ -29,7 +27,8 @@ _PATIENT_AXES = {
 }
 
 
-def _plain(text: str) -> str:
+def plain(text: str) -> str:
+    """A key or a word, without what does not matter in it."""
     return re.sub(r"[\s_!\ufeff]", "", text).lower()
 
 
@@ -43,7 +42,7 @@ class Header:
         for line in text.splitlines():
             key, found, value = line.partition(";")[0].partition(":=")
             if found:
-                self._values.setdefault(_plain(key), []).append(value.strip())
+                self._values.setdefault(plain(key), []).append(value.strip())
         if "interfile" not in self._values:
             raise InputError("it has no '!INTERFILE :=' line. Name the header, not the data.")
         if "endofinterfile" not in self._values:
@@ -54,12 +53,16 @@ class Header:
 
     def has(self, key: str) -> bool:
         """Whether the key is there with a value."""
-        return any(self._values.get(_plain(key), ()))
+        return any(self._values.get(plain(key), ()))
+
+    def assume(self, key: str, value: float | None) -> None:
+        """Take this as the key's value, or take the key as left out."""
+        self._values[plain(key)] = [] if value is None else [str(value)]
 
     def text(self, key: str, default: str | None = None) -> str:
         """A value as written."""
-        values = [value for value in self._values.get(_plain(key), ()) if value]
-        if len({_plain(value) for value in values}) > 1:
+        values = [value for value in self._values.get(plain(key), ()) if value]
+        if len({plain(value) for value in values}) > 1:
             raise InputError(f"the header gives '{key}' different values. Keep one.")
         if values:
             return values[0]
@@ -69,7 +72,7 @@ class Header:
 
     def word(self, key: str, default: str | None = None) -> str:
         """A value in lower case, with no spaces or underscores."""
-        return _plain(self.text(key, default))
+        return plain(self.text(key, default))
 
     def numbers(self, key: str, default: float | None = None) -> list[float]:
         """A number, or a list of them in braces."""
@@ -118,7 +121,11 @@ class Header:
                 "its 'number format', 'number of bytes per pixel' or 'imagedata byte order' is "
                 "not supported. Export it as 4-byte floats."
             )
-        start = self.integer("data offset in bytes", 0, least=0)
+        for key in ("data compression", "data encode"):
+            if self.word(key, "none") != "none":
+                raise InputError(f"its '{key}' is not supported. Export it as plain binary data.")
+        start = _BLOCK * self.integer("data starting block", 0, least=0)
+        start = self.integer("data offset in bytes", start, least=0)
         start = self.integer("data offset in bytes [1]", start, least=0)
         file = self._data_file()
         if (actual := file.stat().st_size) != start + count * size:
@@ -135,27 +142,3 @@ class Header:
             if os.path.isfile(file := self.path.parent / candidate):
                 return file
         raise InputError(f"its data file {name[:200]!r} is missing. Put it beside the header.")
-
-
-def read_interfile_image(path: Path) -> Image:
-    """Read an image as ``(plane, row, column)``, placed with the scanner's centre at the origin."""
-    with naming(path):
-        header = Header(path)
-        labels = [header.word(f"matrix axis label [{i}]", x) for i, x in enumerate("xyz", 1)]
-        if labels != ["x", "y", "z"] or header.integer("number of dimensions", 3) > 3:
-            raise InputError("its axes are not x, y and z, so it is not an image in STIR's layout.")
-        sizes = [header.integer(f"matrix size [{i}]") for i in (1, 2, 3)]
-        check_size("the image", sizes)
-        affine = np.eye(4)
-        for axis, size in enumerate(sizes):
-            step = header.number(f"scaling factor (mm/pixel) [{axis + 1}]", above=0)
-            default = 0 if axis == 2 else -(size // 2) * step
-            first = header.number(f"first pixel offset (mm) [{axis + 1}]", default)
-            affine[axis, axis], affine[axis, 3] = step, first
-        affine[2, 3] -= affine[2, 2] * (sizes[2] - 1) / 2  # STIR centres the planes in the scanner
-        scales = np.array(header.numbers("image scaling factor [1]", 1))
-        if len(scales) not in (1, sizes[2]):
-            raise InputError("'image scaling factor' must have one value, or one for each plane.")
-        stored = header.data(math.prod(sizes)).reshape(sizes[::-1])
-        with np.errstate(all="ignore"):
-            return Image(stored * scales[:, None, None], header.patient_axes() @ affine)

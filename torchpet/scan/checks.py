@@ -9,6 +9,7 @@ _REMEDIES = {
     "counts": "If the data are pre-corrected, pass the raw prompts as counts, randoms plus "
     "scatter as data.background, and the corrections as data.factors.",
     "factors": "Factors multiply the line integrals; mark dead bins with 0 or with data.mask.",
+    "additive": "Give the expected randoms plus scatter, divided by the factors.",
     "background": "Give the expected randoms plus scatter, in counts, or use data.mask.",
 }
 

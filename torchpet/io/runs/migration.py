@@ -11,6 +11,10 @@ import torch
 
 #: Settings that came after the first release, with the values at which they change nothing.
 _ADDED: dict[str, dict[str, Any]] = {
+    "data": {
+        **dict.fromkeys(("image_planes", "time", "half_life", "norm", "crystal_map")),
+        **{"oblique": False, "additive": None, "span": None},
+    },
     "operator": {"fwhm_sd": 0.0},
     "likelihood": {"background_sd": 0.0},
     "reparametrization": {"power": "auto"},

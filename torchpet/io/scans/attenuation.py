@@ -12,24 +12,23 @@ from torchpet.errors.limits import MAX_SIDE
 from torchpet.grid.grid import Grid, subsampled
 from torchpet.grid.image import Image
 from torchpet.io.files import naming
-from torchpet.io.images import on_grid, read_image
-from torchpet.io.scans.conventions import Layout, choice
+from torchpet.io.images import on_grid, placed, read_image
+from torchpet.io.scans.conventions import CONVENTIONS, Layout, choice
+from torchpet.io.scans.doubts.notes import doubt
 from torchpet.scan.geometry import Lines
 
 _PER_MM = {"1/cm": 0.1, "1/mm": 1.0}
 _TISSUE = (0.0015, 0.04)  # per mm: from less than lung to more than dense bone
+_SOFT_TISSUE = (0.006, 0.013)  # per mm at 511 keV, where fat is 0.0087 and water 0.0096
 
 
-def attenuation_factors(
-    path: str | Path, unit: str | None, grid: Grid, geometry: Layout
-) -> np.ndarray:
-    """The chance exp(-A mu) that both photons of each line escape."""
-    from torchpet.model.operators import line_integrals
-
-    angles, positions = geometry.angles, geometry.positions
+def mu_of_planes(path: str | Path, unit: str | None, grid: Grid, geometry: Layout) -> "MuMap":
+    """A file, on the planes of a sinogram and as wide as its bins."""
+    positions = geometry.positions
     if geometry.length_unit != "mm":
         raise InputError("data.mu_map needs lengths in mm. Set data.bin_size.")
-    per_mm, image = _per_mm(unit), read_image(path)
+    bare = geometry.convention is CONVENTIONS["stir"] and np.linalg.det(grid.affine) > 0
+    per_mm, image = _per_mm(unit), placed(path, read_image(path), grid, bare=bare)
     if image.affine is not None:
         # The bed and the arms attenuate too, even if they lie outside the reconstructed grid.
         reach = 2 * np.abs(positions).max() / grid.pixel_size
@@ -38,7 +37,7 @@ def attenuation_factors(
         )
         grid = grid.resized(rows, columns, grid.pixel_size)
     mu = _checked_mu(path, per_mm * on_grid(path, image, grid, least_cover=0), unit)
-    return np.exp(-np.asarray(line_integrals(mu, grid, angles, positions), float))
+    return MuMap(mu, grid)
 
 
 class MuMap:
@@ -46,21 +45,27 @@ class MuMap:
 
     def __init__(self, mu: np.ndarray, grid: Grid, centre: np.ndarray | None = None) -> None:
         self.mu, self.grid = mu.astype(np.float32), grid
-        self._centre = np.zeros(3) if centre is None else centre
+        self.centre = np.zeros(3) if centre is None else centre
 
     @classmethod
     def read(cls, path: str | Path, unit: str | None, grid: Grid) -> "MuMap":
         """A file, on the scan's grid and as far beyond it as the file reaches."""
-        per_mm, image = _per_mm(unit), read_image(path)
+        per_mm, image = _per_mm(unit), placed(path, read_image(path), grid)
         grid, centre = _grown(grid, image)
         mu = _checked_mu(path, per_mm * on_grid(path, image, grid, least_cover=0), unit)
         return cls(mu, grid, centre)
+
+    def integrals(self, angles: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        """Along parallel beams, in each plane of a map that is centred on the axis."""
+        from torchpet.model.operators import line_integrals
+
+        return np.asarray(line_integrals(self.mu, self.grid, angles, positions), float)
 
     def survival(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """The chance that both photons escape, on each line."""
         import torch
 
-        centred = Lines(*(ends - self._centre[: ends.shape[-1]] for ends in (first, second)))
+        centred = Lines(*(ends - self.centre[: ends.shape[-1]] for ends in (first, second)))
         integrals = centred.projection(self.grid).project(torch.from_numpy(self.mu)[None])
         return np.exp(-integrals[0].double().numpy())
 
@@ -103,8 +108,18 @@ def _checked_mu(path: str | Path, mu: np.ndarray, unit: str | None) -> np.ndarra
             )
         typical = np.median(mu[mu > 0.1 * np.percentile(mu[mu > 0], 90)])
         if not _TISSUE[0] < typical < _TISSUE[1]:
+            remedy = (
+                " Convert a CT to attenuation at 511 keV first." if typical > 5 * per_mm else ""
+            )
             raise InputError(
                 f"its typical value, {typical / per_mm:.3g}, is not that of tissue in {unit}, "
-                f"where water is {0.0096 / per_mm:.3g}. Check data.mu_unit."
+                f"where water is {0.0096 / per_mm:.3g}. Check data.mu_unit.{remedy}"
             )
+    densest = np.percentile(mu[mu > 0], 99)
+    if typical > _SOFT_TISSUE[1] or densest < _SOFT_TISSUE[0]:
+        doubt(
+            f"{path}: its typical value is {typical / per_mm:.3g} in {unit}, but water has "
+            f"{0.0096 / per_mm:.3g} at 511 keV. If it is for the energy of a CT or of SPECT, or "
+            "in another unit, the activity will be far off. Convert it, or check data.mu_unit."
+        )
     return np.maximum(mu, 0)

@@ -7,6 +7,7 @@ import numpy as np
 from torchpet.errors import InputError
 from torchpet.io.files import naming
 from torchpet.io.scans.attenuation import MuMap
+from torchpet.io.scans.doubts.mu_map import check_lines
 from torchpet.io.scans.options import Options
 from torchpet.io.scans.scan_file import ScanFile
 from torchpet.io.scans.scan_grid import adjusted_grid, require_own_grid, stated_grid, truth_on
@@ -74,13 +75,14 @@ def read_prepared(file: ScanFile, lines: Geometry, options: Options) -> Scan:
         if sample is not None:
             some = Sample.of(checked_sample(sample))
             sample = some._replace(factors=some.factors * options.calibration).table()
+    mu = None
     if options.mu_map is not None:
         if length_unit != "mm":
             raise InputError(f"data.mu_map needs lengths in mm, but length_unit is {length_unit}.")
-        survival = MuMap.read(options.mu_map, options.mu_unit, grid).survival(*lines.lines())
-        data["factors"] = data.get("factors", 1) * survival
+        mu = MuMap.read(options.mu_map, options.mu_unit, grid)
+        data["factors"] = data.get("factors", 1) * mu.survival(*lines.lines())
 
-    return Scan(
+    scan = Scan(
         counts=_like(file.counts(), lines.shape),
         geometry=lines,
         grid=grid,
@@ -93,6 +95,8 @@ def read_prepared(file: ScanFile, lines: Geometry, options: Options) -> Scan:
         notes=tuple((file.text("notes") or "").splitlines()),
         **data,
     )
+    check_lines(scan, None, mu, options)
+    return scan
 
 
 def _like(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

@@ -35,6 +35,8 @@ class Options:
     half_life: float | None = None
     norm: str | Path | None = None
     crystal_map: str | Path | None = None
+    additive: str | Path | None = None
+    span: str | None = None
 
     def __post_init__(self) -> None:
         self.calibration = number("data.calibration", self.calibration, above=0)
@@ -42,6 +44,18 @@ class Options:
             self.bin_size = number("data.bin_size", self.bin_size, above=0)
         if self.mu_map is None and self.mu_unit is not None:
             raise InputError("data.mu_unit is set, but there is no data.mu_map.")
+        if self.span not in (None, "summed", "averaged"):
+            raise InputError(f"data.span must be summed or averaged; got {self.span!r}.")
+        if self.additive is not None and self.background is not None:
+            raise InputError(
+                "Set data.additive or data.background, not both: the background is the additive "
+                "term times the factors."
+            )
+        if self.additive is not None and self.mu_map is not None:
+            raise InputError(
+                "data.additive needs the very factors that it was divided by, attenuation "
+                "included, as data.factors. Leave out data.mu_map, or give data.background."
+            )
 
     def refuse(self, names: Collection[str], kind: str) -> None:
         """The same as ``allow_only`` with all the others."""

@@ -8,9 +8,12 @@ import numpy as np
 
 from torchpet.errors import InputError
 from torchpet.io.files import naming, split_key, writing
+from torchpet.io.scans.doubts.corrections import check_background
+from torchpet.io.scans.doubts.notes import collected
 from torchpet.io.scans.line_scans import holds_lines, read_line_scan
 from torchpet.io.scans.lists.event_file import holds_events, read_event_file
 from torchpet.io.scans.lists.vendors import READERS
+from torchpet.io.scans.mu_outline import with_mu_outline
 from torchpet.io.scans.options import Options
 from torchpet.io.scans.scan_file import FORMAT_VERSION, ScanFile
 from torchpet.io.scans.sinogram_scans import read_sinogram_scan
@@ -51,6 +54,8 @@ def read_scan(
     half_life: float | None = None,
     norm: str | Path | None = None,
     crystal_map: str | Path | None = None,
+    additive: str | Path | None = None,
+    span: str | None = None,
 ) -> Scan:
     """Read a scan from ``.npz``, ``.mat``, STIR's ``.hs``, ``.npy`` or a table of text.
 
@@ -87,6 +92,10 @@ def read_scan(
         half_life: In seconds. A list's activity is then referred to its time 0.
         norm: The norm file of a Siemens mMR list.
         crystal_map: The places of a SAFIR list's crystals.
+        additive: STIR's additive term, in place of ``background``, which is this times
+            ``factors``.
+        span: summed or averaged: how a STIR sinogram joins its pairs of rings. By default they
+            are summed, and factors in an ``.hs`` file hold their number.
     """
     location, key = split_key(path)
     options = Options(
@@ -114,14 +123,22 @@ def read_scan(
         half_life=half_life,
         norm=norm,
         crystal_map=crystal_map,
+        additive=additive,
+        span=span,
     )
-    with naming(location):
-        for recognises, reads in _SCANNERS:
-            if recognises(location, options):
-                return reads(location, options)
-        file = ScanFile(location, key, options.bin_size)
-        read = next((read for knows, read in _READERS if knows(file)), read_sinogram_scan)
-        return read(file, options)
+    with naming(location), collected() as doubts:
+        scan = _read(location, key, options)
+        check_background(scan, options)
+    return scan.with_bins(notes=tuple(dict.fromkeys((*doubts, *scan.notes))))
+
+
+def _read(location: Path, key: str | None, options: Options) -> Scan:
+    for recognises, reads in _SCANNERS:
+        if recognises(location, options):
+            return with_mu_outline(reads(location, options), options)
+    file = ScanFile(location, key, options.bin_size)
+    read = next((read for knows, read in _READERS if knows(file)), read_sinogram_scan)
+    return with_mu_outline(read(file, options), options, file)
 
 
 def opened_scan(scan: Scan | str | Path) -> Scan:
@@ -158,7 +175,7 @@ def write_scan(scan: Scan, path: str | Path) -> None:
         "activity_unit",
         "length_unit",
     )
-    names += ("sensitivity", "background_total", "sample")
+    names += ("sensitivity", "background_total", "sample", "mu_outline")
     fields |= {name: getattr(scan, name) for name in names}
     fields["notes"] = "\n".join(scan.notes) or None
     arrays = {name: np.asarray(value) for name, value in fields.items() if value is not None}

@@ -8,8 +8,9 @@ from torchpet.errors import InputError
 from torchpet.errors.limits import show_shape
 from torchpet.io.arrays import open_arrays
 from torchpet.io.files import naming, split_key
+from torchpet.io.scans.stir.meaning import require_alike, require_prompts
 from torchpet.io.scans.stir.projection_data import is_interfile
-from torchpet.io.scans.stir.rebinning import read_projection_data
+from torchpet.io.scans.stir.rebinning import Rebinned
 from torchpet.scan.checks import as_real
 
 FORMAT_VERSION = 2
@@ -25,7 +26,9 @@ class ScanFile:
         self.path, self.key, self.bin_size = path, key, bin_size
         self.is_interfile = is_interfile(path)
         if self.is_interfile:
-            self._interfile = read_projection_data(self.path, self.bin_size)
+            self.rebinned = Rebinned(self.path, self.bin_size)
+            self._interfile = self.rebinned.arrays
+            require_prompts(self.rebinned.data.header)
             return
         self._arrays = open_arrays(self.path)
         version = self.scalar("format_version")
@@ -43,10 +46,12 @@ class ScanFile:
 
     def sinogram(self) -> np.ndarray:
         """The prompts, which must be a sinogram or a stack of them."""
-        counts = self.counts()
+        counts = without_spare_axes(self.counts())
         if counts.ndim not in (2, 3) or not counts.size:
+            remedy = " Save one frame, and sum its time-of-flight bins or give it as STIR's .hs."
             raise InputError(
                 f"counts is {show_shape(counts.shape)}, but a sinogram is ([planes,] views, bins)."
+                + remedy * (counts.ndim > 3)
             )
         return counts
 
@@ -102,15 +107,25 @@ class ScanFile:
 
     def _companion(self, key: str, path: Path) -> np.ndarray:
         """Interfile factors, background, delayeds or mask, rebinned as the prompts were."""
-        other = read_projection_data(path, self.bin_size)
+        rebinned = Rebinned(path, self.bin_size)
+        other = rebinned.arrays
         if self.is_interfile and not np.array_equal(other["factors"], self._interfile["factors"]):
             raise InputError(
                 f"its segments or sizes differ from those of {self.path.name}. "
                 f"Give data.{key} in the same layout as the prompts."
             )
+        if self.is_interfile:
+            require_alike(key, rebinned.data, self.rebinned.data, rebinned=True)
         if key == "mask":
             return other["counts"] > 0
         return other["counts"]
+
+
+def without_spare_axes(values: np.ndarray) -> np.ndarray:
+    """Drop axes of length 1 beyond three, such as the one that SIRF keeps for time of flight."""
+    while values.ndim > 3 and 1 in values.shape:
+        values = values.squeeze(values.shape.index(1))
+    return values
 
 
 def named_array(key: str, source: Source) -> np.ndarray:

@@ -9,7 +9,7 @@ from torchpet.errors import InputError
 from torchpet.errors.limits import show_shape
 from torchpet.io.files import naming
 from torchpet.io.scans.planes import Planes
-from torchpet.io.scans.scan_file import ScanFile, Source
+from torchpet.io.scans.scan_file import ScanFile, Source, without_spare_axes
 from torchpet.scan.checks import checked_bins, checked_mask, expanded
 
 
@@ -42,6 +42,7 @@ def _like_counts(
 ) -> np.ndarray:
     """Turn an array of one value a bin the way the counts were turned, or the way that fits."""
     shape = tuple(stored_shape[axis] for axis in order)
+    values = without_spare_axes(values)
     if values.shape == stored_shape:
         return values.transpose(order)
     if values.ndim == 3 and len(shape) == 2:
@@ -67,7 +68,8 @@ def read_sinograms(
     sinograms: dict[str, np.ndarray] = {}
     for name, source in sources.items():
         # A file's own delayeds are used only if asked for: its background may include them.
-        values = None if name == "delayeds" and source is None else file.array(name, source)
+        unasked = name in ("delayeds", "additive") and source is None
+        values = None if unasked else file.array(name, source)
         if values is None:
             continue
         with naming(file.name(source)):

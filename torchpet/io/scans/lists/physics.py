@@ -10,6 +10,7 @@ from torchpet.errors.limits import check_events, show_shape
 from torchpet.grid import Grid
 from torchpet.io.progress import tracked
 from torchpet.io.scans.attenuation import MuMap
+from torchpet.io.scans.doubts.mu_map import check_lines
 from torchpet.io.scans.lists.flight_checks import refuse_picoseconds, sign_note
 from torchpet.io.scans.lists.frames import frame_of
 from torchpet.io.scans.lists.randoms import singles
@@ -102,15 +103,15 @@ def scan_of_events(
     if given.scatter is not None:
         background, total = background + per_event("data.background", given.scatter), None
 
-    sensitivity, sample = given.sensitivity, None
+    sensitivity, sample, surveyed = given.sensitivity, None, None
     if sensitivity is None:
         pairs = Pairs(scanner, grid, len(factors))
         survey = Survey(grid, pairs.count)
         for a, b in pairs:
             survey.add(of_pairs(a, b, pairs.chance))
-        sensitivity = survey.sensitivity
+        sensitivity, surveyed = survey.sensitivity, survey.sample
         if given.background is None and given.scatter is None:
-            sample = survey.sample
+            sample = surveyed
         notes += [NO_NORM] * (not scanner.has_norm) + [NO_ATTENUATION] * (mu is None)
     else:
         sensitivity = scale * sensitivity
@@ -128,6 +129,7 @@ def scan_of_events(
         background_total=total,
         sample=sample,
     )
+    check_lines(scan, surveyed, mu, options)
     return scan.with_bins(notes=(*sign_note(scan), *notes))
 
 

@@ -9,13 +9,12 @@ from torchpet.errors import InputError
 from torchpet.errors.limits import show_shape
 from torchpet.io.files import naming, split_key
 from torchpet.io.scans.scan_file import Source, named_array
+from torchpet.io.scans.stir.meaning import require_alike
 from torchpet.io.scans.stir.projection_data import ProjectionData, is_interfile
 from torchpet.scan.checks import checked_bins, checked_mask
 
 Where = tuple[np.ndarray, ...] | EllipsisType
 """Some (axial, view, bin) of a segment, or all."""
-
-_ROUNDING = 1e-4  # of the numbers in a header, which have about six digits
 
 
 class Companion:
@@ -34,10 +33,12 @@ class Companion:
         with naming(self._path):
             if isinstance(source, str | Path) and is_interfile(self._path):
                 self._data = ProjectionData(self._path, bin_size)
-                _require_alike(name, self._data, prompts)
+                require_alike(name, self._data, prompts)
                 self.times = self._data.times
                 return
             values = named_array(name, source)
+            while values.ndim > 2 and len(values) == 1:
+                values = values[0]
             if values.size != 1 and values.shape != (prompts.views, prompts.bins):
                 raise InputError(
                     f"{name} is {show_shape(values.shape)}. Give an .hs file in the layout of "
@@ -71,25 +72,3 @@ class Companion:
                 raise InputError(
                     f"in the segment of ring differences {segment.low} to {segment.high}, {error}"
                 ) from None
-
-
-def _require_alike(name: str, data: ProjectionData, prompts: ProjectionData) -> None:
-    def alike(ours: object, theirs: object) -> bool:
-        a, b = np.asarray(ours), np.asarray(theirs)
-        return a.shape == b.shape and np.allclose(a, b, rtol=_ROUNDING, atol=_ROUNDING)
-
-    ours, theirs = data.flight, prompts.flight
-    agreement = {
-        "segments or sizes": sorted(data.segments) == sorted(prompts.segments)
-        and (data.views, data.bins) == (prompts.views, prompts.bins),
-        "rings": alike(data.ring_spacing, prompts.ring_spacing),
-        "angles": alike(data.angles, prompts.angles),
-        "bin positions": alike(data.positions, prompts.positions),
-        "time-of-flight bins": ours is None or bool(theirs and alike(ours.offsets, theirs.offsets)),
-    }
-    for what, agree in agreement.items():
-        if not agree:
-            raise InputError(
-                f"its {what} differ from those of {prompts.path.name}. "
-                f"Give the {name} in the same layout as the prompts."
-            )

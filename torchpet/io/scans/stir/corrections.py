@@ -10,6 +10,7 @@ from torchpet.io.scans.delayeds import smooth_levels, smooth_pattern
 from torchpet.io.scans.options import Options
 from torchpet.io.scans.stir.companions import Companion, Where
 from torchpet.io.scans.stir.projection_data import ProjectionData
+from torchpet.io.scans.stir.spans import pair_weights
 
 
 class Bins(NamedTuple):
@@ -21,18 +22,21 @@ class Bins(NamedTuple):
 
 
 class Corrections:
-    """All but the calibration and the mu-map.
+    """All but the calibration and the mu-map."""
 
-    An ``additive`` background is STIR's additive term, which the factors multiply.
-    """
-
-    def __init__(self, prompts: ProjectionData, options: Options, additive: bool) -> None:
-        self._prompts, self._additive = prompts, additive
+    def __init__(self, prompts: ProjectionData, options: Options) -> None:
+        self._prompts, self._additive = prompts, options.additive is not None
+        self._pairs = [pair_weights(prompts, segment, options) for segment in prompts.segments]
         self._mask, self._factors, self._background, delayeds = (
             None
             if (source := getattr(options, name)) is None
             else Companion(name, source, prompts, options.bin_size)
-            for name in ("mask", "factors", "background", "delayeds")
+            for name in (
+                "mask",
+                "factors",
+                "additive" if self._additive else "background",
+                "delayeds",
+            )
         )
         self._timed = any(x and x.times > 1 for x in (self._mask, self._factors, self._background))
         # Arc correction can give bins beyond the ring, where there is no line.
@@ -60,13 +64,15 @@ class Corrections:
         if self._factors:
             factors = self._factors.read(number, time, where, live) * live
         else:
-            factors = spread(segment.pairs(prompts.rings).astype(np.float32)[:, None, None]) * live
+            factors = live.astype(np.float32)
         if given := self._background:
-            background = given.read(number, time, where, live) * live
+            used = factors > 0 if self._additive else live
+            background = given.read(number, time, where, used) * live
             if not given.is_number:
                 background *= given.times / prompts.times
             if self._additive:
                 background = background * factors.astype(float)
+        factors = factors * spread(self._pairs[number])
         if self._randoms is not None:
             levels, pattern = self._randoms
             randoms = spread(levels[number][:, None, None]) * spread(pattern) * (factors > 0)

@@ -1,6 +1,7 @@
 """The reader of STIR's sinograms in full 3-D: a list of the bins that have counts."""
 
 from collections.abc import Callable
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,8 @@ from torchpet.grid import Grid
 from torchpet.io.interfile import Header
 from torchpet.io.progress import tracked
 from torchpet.io.scans.attenuation import MuMap
+from torchpet.io.scans.doubts.corrections import check_factors
+from torchpet.io.scans.doubts.mu_map import check_lines
 from torchpet.io.scans.lists.flight_checks import sign_note
 from torchpet.io.scans.lists.physics import NO_ATTENUATION, NO_NORM, NO_SCATTER
 from torchpet.io.scans.options import Options
@@ -19,17 +22,19 @@ from torchpet.io.scans.stir.companions import Companion
 from torchpet.io.scans.stir.corrections import Corrections
 from torchpet.io.scans.stir.flight import has_flight
 from torchpet.io.scans.stir.grids import default_grid
+from torchpet.io.scans.stir.meaning import require_prompts
 from torchpet.io.scans.stir.projection_data import ProjectionData, is_interfile
 from torchpet.io.scans.stir.sensitivity import surveyed
+from torchpet.io.scans.stir.spans import check_span
 from torchpet.scan import Scan
 from torchpet.scan.geometry import Lines, ranges
 
 #: The options that a PETRIC folder takes too.
 OPTIONS = (
     *("image_size", "pixel_size", "image_planes", "plane_spacing", "oblique", "bin_size"),
-    *("mask", "calibration", "activity_unit"),
+    *("mask", "calibration", "activity_unit", "span"),
 )
-_CORRECTIONS = ("factors", "background", "delayeds", "mu_map", "mu_unit")
+_CORRECTIONS = ("factors", "background", "additive", "delayeds", "mu_map", "mu_unit")
 _NO_RANDOMS = "There is no data.delayeds or data.background, so randoms count as activity."
 
 
@@ -43,12 +48,11 @@ def read_oblique(path: Path, options: Options) -> Scan:
     return scan_of_bins(data, default_grid(data), options)
 
 
-def scan_of_bins(
-    data: ProjectionData, own_grid: Grid, options: Options, additive: bool = False
-) -> Scan:
-    """An ``additive`` background is STIR's additive term, which the factors multiply."""
+def scan_of_bins(data: ProjectionData, own_grid: Grid, options: Options) -> Scan:
+    require_prompts(data.header)
     grid = adjusted_grid(own_grid, None, options)[0]
-    corrections = Corrections(data, options, additive)
+    corrections = Corrections(data, options)
+    check_span(data, options)
     mu = None if options.mu_map is None else MuMap.read(options.mu_map, options.mu_unit, grid)
 
     def scale(ends: np.ndarray) -> np.ndarray:
@@ -68,12 +72,22 @@ def scan_of_bins(
         background_total=total,
         sample=sample,
     )
+    check_lines(scan, sample, mu, options)
+    if options.factors is not None:
+        _check_factors(data, prompts, corrections)
     notes = sign_note(scan)
     if options.factors is None:
         notes += [NO_NORM] + [NO_ATTENUATION] * (mu is None)
-    if options.background is None:
+    if options.background is None and options.additive is None:
         notes += [NO_SCATTER] + [_NO_RANDOMS] * (options.delayeds is None)
     return scan.with_bins(notes=tuple(notes))
+
+
+def _check_factors(data: ProjectionData, prompts: Companion, corrections: Corrections) -> None:
+    """Judge them by the largest segment, at the middle time of flight."""
+    number, time = data.segments.index(max(data.segments)), data.times // 2
+    bins = next(islice(corrections.by_time(number), time, None))
+    check_factors(prompts.read(number, time, ..., bins.live) * bins.live, bins.factors)
 
 
 def _counted(

@@ -25,14 +25,14 @@ def read_petric(folder: Path, options: Options) -> Scan:
     options = replace(
         options,
         factors=existing(folder / "mult_factors.hs"),
-        background=existing(folder / "additive_term.hs"),
+        additive=existing(folder / "additive_term.hs"),
     )
     with naming(folder / "prompts.hs"):
         data = ProjectionData(folder / "prompts.hs", options.bin_size)
     if not (image := folder / "OSEM_image.hv").exists():
-        scan = scan_of_bins(data, default_grid(data), options, additive=True)
+        scan = scan_of_bins(data, default_grid(data), options)
         return scan.with_bins(notes=(*scan.notes, _PER_MM))
     with naming(image):
         grid = grid_of_image(image, data)
     options.calibration /= grid.pixel_size  # STIR's line integrals are in voxels along x
-    return scan_of_bins(data, grid, options, additive=True)
+    return scan_of_bins(data, grid, options)

@@ -1,5 +1,6 @@
 """An ``.hs`` header: the bins of a cylindrical PET scanner, and the values stored for them."""
 
+import re
 from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
@@ -8,10 +9,14 @@ import numpy as np
 
 from torchpet.errors import InputError, integer
 from torchpet.errors.limits import MAX_SIDE, check_size
+from torchpet.io.arrays import SIGNATURES
+from torchpet.io.files import parsing
 from torchpet.io.interfile import Header
 from torchpet.io.scans.stir.flight import flight_bins
+from torchpet.io.scans.stir.scanners import complete, depth_of_interaction
 
 _AXIAL, _VIEW, _BIN = "axialcoordinate", "view", "tangentialcoordinate"
+_OPENING = 4096  # bytes, within which a header has its first key
 
 
 class Segment(NamedTuple):
@@ -44,6 +49,7 @@ class ProjectionData:
         header = Header(path)
         self.path, self.header = path, header
         _refuse_unsupported(header)
+        complete(header)
         axes = {header.word(f"matrix axis label [{i}]", ""): i for i in (3, 2, 1)}
         if set(axes) != {_AXIAL, _VIEW, _BIN} or header.word("matrix axis label [4]") != "segment":
             raise InputError(
@@ -60,7 +66,7 @@ class ProjectionData:
         sizes = [segment.size * self.views * self.bins for segment in self.segments]
         self._starts = np.cumsum([0, *sizes])
         self._stored = header.data(self.times * sum(sizes)).reshape(self.times, -1)
-        self.scale = header.number("image scaling factor [1]", 1, above=0)
+        self.scale = _scale(header)
         self.angles = _angles(header, self.views)
         self.positions = _positions(header, self.bins, bin_size)
 
@@ -102,7 +108,30 @@ class ProjectionData:
 def is_interfile(path: Path) -> bool:
     if path.suffix.lower() == ".s":
         raise InputError("it is Interfile's binary data. Name its .hs header instead.")
-    return path.suffix.lower() in (".hs", ".hdr", ".h33")
+    if not path.is_file():
+        return False
+    with parsing(path, "a file"), path.open("rb") as file:
+        start = file.read(_OPENING)
+    if start.startswith(SIGNATURES):
+        return False
+    opens = re.search(rb"(^|[\r\n])\W*interfile\s*:=", start.replace(b"\0", b""), re.IGNORECASE)
+    return bool(opens) or path.suffix.lower() in (".hs", ".hdr", ".h33")
+
+
+def _scale(header: Header) -> float:
+    """What multiplies the stored values. Counts can have no offset."""
+    scale = header.number("image scaling factor", 1, above=0)
+    scale = header.number("image scaling factor [1]", scale, above=0)
+    if re.match(r"[-+]?[.,]?\d[\d.,e+-]*$", header.word("quantification units", "")):
+        units = header.number("quantification units", above=0)
+        if 1 not in (scale, units) and not np.isclose(scale, units, rtol=1e-4, atol=0):
+            raise InputError(
+                "its 'quantification units' and 'image scaling factor' differ. Keep one of them."
+            )
+        scale = units if scale == 1 else scale
+    if header.number("data rescale offset", 0):
+        raise InputError("its 'data rescale offset' is not supported. Export it as 4-byte floats.")
+    return scale * header.number("data rescale slope", 1, above=0)
 
 
 def _segments(header: Header, axial_key: str) -> list[Segment]:
@@ -155,7 +184,7 @@ def _angles(header: Header, views: int) -> np.ndarray:
 
 def _positions(header: Header, bins: int, bin_size: float | None) -> np.ndarray:
     index = np.arange(bins) - bins // 2
-    if "arccorrect" in header.word("applied corrections", "arc correction"):
+    if re.search("(?<!no)(?<!no[tn])arccorrect", header.word("applied corrections", "arc correct")):
         for key in ("effective central bin size (cm)", "default bin size (cm)"):
             if bin_size is None and header.number(key, 0) > 0:
                 bin_size = 10 * header.number(key)
@@ -174,4 +203,4 @@ def _positions(header: Header, bins: int, bin_size: float | None) -> np.ndarray:
 
 def _radius(header: Header) -> float:
     radius = header.number("inner ring diameter (cm)", above=0) / 2
-    return 10 * (radius + header.number("average depth of interaction (cm)", 0))
+    return 10 * (radius + depth_of_interaction(header))
