@@ -13,6 +13,7 @@ from torchpet.io.files import existing, naming, read_text
 
 _MOST_BYTES = 16 * 2**20
 _WHOLE = re.compile(r"([-+]?\d{1,10})(?:[.,]0+)?")
+_COMMENT = re.compile(r'[ \t"]*#(?![0-9a-fA-F]{6}"?[\t;,])')  # a row may begin with its colour
 _DELIMITERS = "\t;,| "
 _FORMS = "Give a FreeSurfer look-up table, or a BIDS dseg.tsv with the columns index and name."
 
@@ -27,7 +28,7 @@ def read_names(source: str | os.PathLike[str] | Mapping[int, str]) -> dict[int, 
     text = read_text(path, _MOST_BYTES).rstrip("\x1a")
     numbered = enumerate(re.split(r"\r\n|\r|\n", text), 1)
     lines = [(n, line) for n, line in numbered if re.search(r"\w", line)]
-    lines = [(n, line) for n, line in lines if not line.lstrip(' \t"').startswith("#")]
+    lines = [(n, line) for n, line in lines if not _COMMENT.match(line)]
     names: dict[int, str] = {}
     with naming(path):
         if "\0" in text:
@@ -37,7 +38,7 @@ def read_names(source: str | os.PathLike[str] | Mapping[int, str]) -> dict[int, 
                 raise InputError(f"line {n} has {index[:20]!r} where a label belongs. {_FORMS}")
             if names.setdefault(label := int(whole[1]), name) != name:
                 raise InputError(f"line {n} gives label {label} a second name. Keep one of them.")
-        if not names:
+        if not any(names.values()):
             raise InputError(f"it names no label. {_FORMS}")
     if not text.isascii() and text.encode("cp1252", "replace") in path.read_bytes():
         message = f"{path} is not UTF-8, so it was read as Western European. Check the names."

@@ -12,6 +12,7 @@ from torchpet.io.files import read_text
 _MOST_BYTES = 64 * 2**20
 _NUMBER = re.compile(r"[-+]?([.,]?\d[\d.,]*(e[-+]?\d+)?|nan|inf(inity)?)|true|false", re.IGNORECASE)
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_SPACED = re.compile(r"[-+]?[1-9]\d{0,2}(\s\d{3})+([.,]\d+)?")  # thousands grouped by spaces
 # A line that starts with a spreadsheet's error, such as #N/A, is no comment.
 _COMMENT = re.compile(r"\s*(%|#(?!N/?[AV]\b|[A-Z/0]+[!?]|#+[,;\t]))")
 _TRUTH_VALUES = {"true": "1", "false": "0"}
@@ -65,6 +66,7 @@ def _cells(line: str, delimiter: str) -> list[str]:
         return [cell.strip('"') for cell in line.split()]
     cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
     cells = [cell.strip() for cell in cells]
+    cells = ["".join(cell.split()) if _SPACED.fullmatch(cell) else cell for cell in cells]
     while cells and not cells[-1]:
         cells.pop()
     return cells

@@ -79,6 +79,8 @@ def read_crystal_map(path: Path) -> tuple[np.ndarray, np.ndarray]:
         raise InputError(f"it has no rows of numbers. {_COLUMNS}")
     if table.shape[1] not in (5, 6):
         raise InputError(f"it has {table.shape[1]} columns. {_COLUMNS}")
+    if table.shape[1] == 5 and np.isin(table[:, 2], range(_SIZES[2])).all():
+        raise InputError(f"its third column holds layers, so x, y or z is missing. {_COLUMNS}")
     numbers = np.pad(table[:, :-3], ((0, 0), (0, 6 - table.shape[1])))
     if not ((numbers == np.rint(numbers)) & (numbers >= 0) & (numbers < _SIZES)).all():
         raise InputError(
