@@ -148,3 +148,12 @@ def test_the_report_outlines_the_mu_map(tmp_path):
     assert (scan.mu_outline == tissue).all()
     store(tmp_path / "run", normal_draws((2, 8, 8, 8)), scan={"mu_outline": scan.mu_outline})
     assert "M2 1h5M2 4h5" in write_report(torchpet.load(tmp_path / "run")).read_text("utf-8")
+
+
+def test_planes_that_run_against_a_bare_arrays_are_warned_of(tmp_path):
+    np.save(tmp_path / "a.npy", np.ones((5, 4, 3)))
+    options = {"convention": "stir", "bin_size": 2, "plane_spacing": 2, "planes": 1}
+    mu_map = save_hv(tmp_path / "a.hv", 0.09 + ODD / 5000)
+    with pytest.warns(InputWarning) as caught:
+        torchpet.read_scan(tmp_path / "a.npy", **options, mu_map=mu_map, mu_unit="1/cm")
+    assert any("head to the feet" in str(warning.message) for warning in caught)

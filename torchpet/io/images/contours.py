@@ -99,9 +99,7 @@ def _spacing(path: Path, header: Any, heights: dict[int, list[float]], grid: Gri
     gaps = gaps_of([x for own in heights.values() for x in own])
     spacing = float(gaps.min(initial=grid.plane_spacing))
     if len(grid.shape) == 3:
-        _warn(
-            f"{path} has no contours in neighbouring slices, so each is taken as {spacing:.3g} mm thick."
-        )
+        _warn(f"{path} does not show its slices' thickness, which is taken as {spacing:.3g} mm.")
     return spacing
 
 

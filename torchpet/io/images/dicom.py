@@ -1,10 +1,9 @@
 """DICOM images: one file, or a folder with one series. Only pixels, geometry and unit are read."""
 
-import warnings
 from pathlib import Path
 from typing import Any
 
-from torchpet.errors import InputError, InputWarning
+from torchpet.errors import InputError
 from torchpet.errors.limits import check_size
 from torchpet.grid.grid import Grid
 from torchpet.grid.image import Image
@@ -58,9 +57,6 @@ def _series(path: Path, headers: dict[Path, Any], *, labels: bool) -> Image:
     if len(units := units - {None}) > 1:
         raise InputError("its slices differ in Units. Keep those of one volume.")
     values, affine = stacked(path, slices, nearest=labels)
-    if path.is_dir() and (stated := int(first.get("NumberOfSlices") or 0)) > frames:
-        message = f"{path} holds {frames} of its series' {stated} slices. Check that is intended."
-        warnings.warn(message, InputWarning, stacklevel=2)
     return Image(values, files.TO_NIFTI @ affine, next(iter(units), None), step=max(steps))
 
 

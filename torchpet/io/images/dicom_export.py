@@ -78,7 +78,8 @@ def shared_tags(reference: Reference | None, comment: str) -> Any:
     """What all series of one export have in common."""
     from pydicom import Dataset, uid
 
-    shared, now = Dataset(), datetime.now()
+    shared: Any = Dataset()
+    now = datetime.now()
     shared.SpecificCharacterSet = "ISO_IR 192"
     shared.update(dict.fromkeys((*_OF_THE_STUDY, *_OF_THE_SCAN)))
     shared.SeriesDate, shared.SeriesTime = now.strftime("%Y%m%d"), now.strftime("%H%M%S")

@@ -31,7 +31,7 @@ def headers_in(path: Path) -> dict[Path, Any]:
     if not path.is_dir():
         return {path: _header(path)}
     files = [f for f in sorted(path.iterdir()) if f.is_file() and not f.name.startswith(".")]
-    return {f: _header(f) for f in files if f.name.upper() != "DICOMDIR" and _is_dicom(f)}
+    return {f: _header(f) for f in files if f.name[:8].upper() != "DICOMDIR" and _is_dicom(f)}
 
 
 def one_series(headers: dict[Path, Any]) -> dict[Path, Any]:

@@ -38,6 +38,11 @@ def read_fine_labels(source: Any, grid: Grid) -> Labels:
         if covered.any() or not len(labels.present):
             check_cover(name, volume.shape, image.affine, grid, covered, least_cover=None)
         if not len(labels.present):
+            if covered.all():
+                raise InputError(
+                    "none of its labels lies within the scan's grid, which it covers. "
+                    "Check data.planes, and the field of view."
+                )
             raise InputError(
                 "none of its labels lies within the scan's grid: "
                 f"{show_centres(image.affine, volume.shape, grid)}. Register it to the scan."

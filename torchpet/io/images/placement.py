@@ -13,8 +13,12 @@ from torchpet.grid.image import Image
 _SAME = 0.01  # mm
 
 
-def placed(path: str | Path, image: Image, grid: Grid) -> Image:
-    """The image in the world of the scan with this grid. Placing it again changes nothing."""
+def placed(path: str | Path, image: Image, grid: Grid, *, bare: bool = False) -> Image:
+    """The image in the world of the scan with this grid. Placing it again changes nothing.
+
+    A ``bare`` scan says nothing of the world, even if picking planes gave its grid a placement.
+    """
+    bare = bare or grid.placement is None
     affine, axes = image.affine, _scanner_axes(grid)
     if affine is not None and image.scanner_axes is not None and axes is not None:
         if image.position_is_stated and (axes != image.scanner_axes).any():
@@ -23,14 +27,14 @@ def placed(path: str | Path, image: Image, grid: Grid) -> Image:
                 "STIR, it is taken to lie in the scanner as the scan does. Correct the header."
             )
         affine = np.diag([*(axes * image.scanner_axes), 1]) @ affine
-    elif image.scanner_axes is not None and grid.placement is None:
+    elif image.scanner_axes is not None and bare:
         if not image.position_is_stated and not np.array_equal(image.volume, image.volume[::-1]):
             _warn(
                 f"{path} states no patient position, so its planes run from the head to the feet, "
                 "against the scan's. If they are in the scan's order, give its values as .npy."
             )
     elif affine is not None and image.origin_in_doubt:
-        if axes is not None or grid.placement is None:
+        if axes is not None or bare:
             affine = _from_the_centre(path, affine, image.volume.shape, grid, axes)
     return replace(image, affine=affine, scanner_axes=None, origin_in_doubt=False)
 
