@@ -99,6 +99,8 @@ def _opposes_the_counts(counts: np.ndarray, factors: np.ndarray) -> bool:
     power = (pattern**2).sum()
     if not (pattern[:, 1:] * pattern[:, :-1]).sum() < -0.3 * power or power < 1e-5 * pattern.size:
         return False  # smooth, like attenuation, whose edges are the activity's too
+    if np.median(np.abs(pattern[(f > 0).all(axis=0)])) < 0.3 * np.sqrt(power / pattern.size):
+        return False  # rough only at those edges
     information = (y.sum(axis=0) * pattern**2).sum()
     agreement = ((y[0] + y[1] - y[2] - y[3]) * pattern).sum()
     return bool(agreement < -max(0.6 * information, 2 * _SURE * np.sqrt(information)))

@@ -67,7 +67,7 @@ def _check(pooled: Pooled, mu: MuMap, options: Options, has_scatter: bool = Fals
             )
             + _REMEDY
         )
-    elif move:
+    elif move and move.startswith("mirrored"):  # scatter that is left in can pass for a shift
         doubt(f"{options.mu_map} seems misplaced: it fits the counts better {move}. {_REMEDY}")
 
 
