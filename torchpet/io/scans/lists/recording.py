@@ -75,7 +75,8 @@ class Recording:
         if span is None:
             del self._columns["time"]
         columns = {name: np.concatenate(self._columns.pop(name)) for name in [*self._columns]}
-        return EventList(scanner, span=span, per_second=True, **(columns | stated))
+        fields: dict[str, Any] = columns | stated
+        return EventList(scanner, span=span, per_second=True, **fields)
 
     def scan(self, events: EventList) -> Scan:
         scatter = self._scatter
