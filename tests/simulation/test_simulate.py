@@ -33,7 +33,7 @@ def test_the_public_function_has_the_same_options_and_defaults():
         {name: p.default for name, p in inspect.signature(f).parameters.items()}
         for f in (simulate, simulate_in_memory)
     )
-    assert public == inner
+    assert public == inner | {"events": False, "tof_fwhm": 0.0}
 
 
 def test_counts_are_poisson_about_the_stored_model():

@@ -77,7 +77,8 @@ def simulate(
         return scan_of_events(raw, Options(), mu=mu_map).with_bins(notes=())
     if options.pop("tof_fwhm"):
         raise InputError("simulation.tof_fwhm is for a list. Set simulation.events=true.")
-    return simulate_in_memory(**options | {"image": None if image is None else read_image(image)})
+    options["image"] = None if image is None else read_image(image)
+    return simulate_in_memory(**options)
 
 
 def simulate_event_file(path: str, options: dict[str, Any]) -> tuple[EventList, Path | None]:

@@ -23,7 +23,8 @@ class Photons:
         self._ring, self._sigma, self._shape = ring, sigma, activity.shape
         self._active = np.flatnonzero(activity)
         self._cumulative = np.cumsum(activity.ravel()[self._active], dtype=np.float64)
-        self._mu, self._densest = (None, 0.0) if mu is None else (np.pad(mu, 1), float(mu.max()))
+        self._mu: np.ndarray | None = None if mu is None else np.pad(mu, 1)
+        self._densest = 0.0 if mu is None else float(mu.max())
         # These three are columns of x, y and z.
         self._cells = np.array(activity.shape[::-1], np.float32)[:, None]
         extent = np.multiply(grid.shape, grid.spacing)[::-1] * [1, -1, 1]
