@@ -5,3 +5,4 @@ draws: null # for each chain; a number fixes the run's length
 thin: auto
 target_ess: 400
 max_seconds: 1800
+max_gigabytes: 16 # of draws on disk; thin=auto keeps to it

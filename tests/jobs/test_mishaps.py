@@ -27,4 +27,5 @@ def test_every_sampler_survives_every_mishap_with_the_same_draws(tmp_path):
         whole, broken = (torchpet.load(tmp_path / sampler / name) for name in ("whole", "broken"))
         assert whole.summary["thin"] == 4
         assert np.array_equal(whole.draws, broken.draws), sampler
-        assert {**whole.summary, "seconds": 0} == {**broken.summary, "seconds": 0}
+        clocks = {"seconds": 0, "phase_seconds": 0}
+        assert whole.summary | clocks == broken.summary | clocks

@@ -7,6 +7,7 @@ from typing import Protocol
 import numpy as np
 
 _CHUNK_VALUES = 2**24
+_CACHED_VALUES = 2**15
 
 
 class Draws(Protocol):
@@ -48,16 +49,35 @@ class PooledDraws:
         self.shape: tuple[int, ...] = (chains, len(kept[0]), *parts[0].shape[2:])
 
     def pixels(self, start: int, stop: int) -> np.ndarray:
-        return np.concatenate([part.pixels(start, stop)[:, kept] for part, kept in self._parts])
+        out, first = np.empty((*self.shape[:2], stop - start), np.float32), 0
+        for part, kept in self._parts:  # one may have many more draws than it gives
+            for where, chunk in pixel_chunks(part, start, stop):
+                columns = slice(where.start - start, where.stop - start)
+                out[first : first + len(chunk), :, columns] = chunk[:, kept]
+            first += part.shape[0]
+        return out
 
     def images(self, draw: int) -> np.ndarray:
         return np.concatenate([part.images(int(kept[draw])) for part, kept in self._parts])
 
 
-def pixel_chunks(draws: Draws) -> Iterator[tuple[slice, np.ndarray]]:
+def pixel_chunks(
+    draws: Draws, first: int = 0, end: int | None = None
+) -> Iterator[tuple[slice, np.ndarray]]:
     """Go through the image in pieces of bounded size: flat pixel indices, and their draws."""
-    pixels = math.prod(draws.shape[2:])
+    pixels = math.prod(draws.shape[2:]) if end is None else end
     width = max(1, _CHUNK_VALUES // max(1, draws.shape[0] * draws.shape[1]))
-    for start in range(0, pixels, width):
+    for start in range(first, pixels, width):
         stop = min(start + width, pixels)
         yield slice(start, stop), draws.pixels(start, stop)
+
+
+def chain_by_chain(images: np.ndarray) -> np.ndarray:
+    """``(chain, *image)`` in C order. A plain copy would fetch all of it once for each chain."""
+    if images.flags.c_contiguous:
+        return images
+    flat = images.reshape(len(images), -1)
+    out, width = np.empty(flat.shape, flat.dtype), max(1, _CACHED_VALUES // len(flat))
+    for start in range(0, flat.shape[1], width):
+        out[:, start : start + width] = flat[:, start : start + width]
+    return out.reshape(images.shape)

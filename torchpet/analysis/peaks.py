@@ -2,6 +2,7 @@
 
 import math
 
+import numba
 import numpy as np
 from scipy import fft
 
@@ -12,6 +13,7 @@ _RADIUS = (3000 / (4 * math.pi)) ** (1 / 3)  # mm, of a sphere of 1 mL
 _POINTS = 64  # across the sphere at least, to find each pixel's share of it
 _MOST_SAMPLES = 4096  # of all chains: more would cost time, and hardly move an interval
 _LEAST_DRAWS = 16
+_BATCH_VALUES = 2**20  # that are transformed at once, or else one image
 
 
 def peak_draws(
@@ -35,19 +37,24 @@ def peak_draws(
     spectrum = fft.rfftn(sphere, padded)
     places = np.ravel_multi_index(tuple(centres + (reach - low)[:, None]), padded)
 
+    batch, workers = max(1, _BATCH_VALUES // math.prod(padded)), numba.get_num_threads()
+
     def sums(images: np.ndarray) -> np.ndarray:
-        smooth = fft.irfftn(fft.rfftn(images, padded) * spectrum, padded)
-        return smooth.reshape(len(images), -1)[:, places]
+        product = fft.rfftn(images, padded, workers=workers)
+        product *= spectrum
+        smooth = fft.irfftn(product, padded, overwrite_x=True, workers=workers)
+        return smooth.reshape(len(images), -1).take(places, axis=1)
 
     within = sums(np.ones((1, *(high - low)), np.float32))
     chains, length = draws.shape[:2]
     stride = math.ceil(length / max(_MOST_SAMPLES // chains, _LEAST_DRAWS))
     box = (slice(None), *map(slice, low, high))
-    peaks = [
-        np.maximum.reduceat(sums(draws.images(draw)[box]) / within, starts, axis=1)
-        for draw in range(0, length, stride)
-    ]
-    return np.stack(peaks, axis=1)
+
+    def peaks(images: np.ndarray) -> np.ndarray:
+        means = (sums(images[i : i + batch]) / within for i in range(0, chains, batch))
+        return np.concatenate([np.maximum.reduceat(part, starts, axis=1) for part in means])
+
+    return np.stack([peaks(draws.images(draw)[box]) for draw in range(0, length, stride)], axis=1)
 
 
 def _starts(region: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ def pixel_means(draws: Draws, region: np.ndarray, pixel: np.ndarray) -> np.ndarr
     average = sparse.csr_array((1 / sizes[region], (region, pixel)), (len(sizes), pixels))
     means = np.empty((*draws.shape[:2], len(sizes)))
     for draw in range(draws.shape[1]):
-        means[:, draw] = (average @ draws.images(draw).reshape(-1, pixels).T).T
+        means[:, draw] = [average @ image.ravel() for image in draws.images(draw)]
     return means
 
 

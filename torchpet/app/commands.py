@@ -13,7 +13,7 @@ from torchpet.errors import InputError
 if TYPE_CHECKING:
     import pandas as pd
 
-_LENGTHS = ("engine.draws", "engine.target_ess", "engine.max_seconds")
+_LENGTHS = ("engine.draws", "engine.target_ess", "engine.max_seconds", "engine.max_gigabytes")
 
 
 def run(options: Namespace) -> None:

@@ -132,7 +132,8 @@ def _parser() -> argparse.ArgumentParser:
         nargs="*",
         default=[],
         metavar="key=value",
-        help="engine.draws=N (the total), engine.target_ess=N or engine.max_seconds=N",
+        help="engine.draws=N (the total), engine.target_ess=N, engine.max_seconds=N "
+        "or engine.max_gigabytes=N",
     )
 
     merge = command("merge", "Pool the chains of runs of one posterior.")

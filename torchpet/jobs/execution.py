@@ -31,7 +31,7 @@ from torchpet.model.assembly import assemble
 from torchpet.model.fingerprint import Fingerprint, fingerprint
 from torchpet.reporting.report import write_report
 from torchpet.reporting.tensorboard import TensorBoard
-from torchpet.sampling.engine import largest_capacity
+from torchpet.sampling.engine import lack_of_room, largest_capacity
 from torchpet.sampling.observer import Observer, Observers
 from torchpet.sampling.run import Run
 from torchpet.sampling.store import DrawStore
@@ -216,6 +216,8 @@ class Sitting:
                 f"To bound the file, only one draw in {run.thin} of the {run.engine.draws} was "
                 "kept. Set `engine.thin=1` to keep them all."
             )
+        elif run.thin > 1 and run.stopped_by == "max_seconds":
+            notes += filter(None, [lack_of_room(run.engine, run.store.slot_bytes)])
         facts |= self._identity(run) | {"notes": notes}
         arrays["labels"] = self.labels
         return write_run(

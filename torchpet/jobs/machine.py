@@ -2,6 +2,7 @@
 
 import math
 import shutil
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,11 +10,11 @@ from pathlib import Path
 import numba
 import torch
 
-from torchpet.errors import InputError
+from torchpet.errors import InputError, InputWarning
 from torchpet.errors.limits import free_memory
 from torchpet.kernels.lanes import WIDTH
 from torchpet.kernels.threads import ready
-from torchpet.sampling.engine import Engine
+from torchpet.sampling.engine import FEWEST_DRAWS, Engine, draws_that_fit, lack_of_room
 from torchpet.scan import Scan
 
 _LIVE_IMAGES, _LIVE_SINOGRAMS = 24, 8  # batches that exist at once in a step, at the most
@@ -60,12 +61,20 @@ def check_memory(scan: Scan, chains: int) -> None:
 
 
 def check_disk(scan: Scan, engine: Engine, folder: Path) -> None:
-    """Refuse a fixed length whose draws, stored twice for a moment, cannot fit."""
+    """Refuse a fixed length whose draws, stored twice for a moment, cannot fit.
+
+    Too small a bound on their size gets a warning, or is refused if it leaves no diagnostics.
+    """
     size = 4 * engine.chains * math.prod(scan.grid.shape)
+    if lack := lack_of_room(engine, size):
+        if draws_that_fit(engine, size) < 2 * FEWEST_DRAWS:
+            raise InputError(lack)
+        if not engine.draws:
+            warnings.warn(lack, InputWarning, stacklevel=3)
     need = 2 * size * min(engine.capacity(size), engine.draws) if engine.draws else 0
     existing = next(path for path in (folder, *folder.parents) if path.exists())
     if need > (free := shutil.disk_usage(existing).free):
         raise InputError(
             f"The draws need {need / 1e9:.1f} GB, and the disk has {free / 1e9:.1f} GB. "
-            "Lower engine.draws, or leave engine.thin at auto."
+            "Lower engine.draws, or leave engine.thin at auto and lower engine.max_gigabytes."
         )

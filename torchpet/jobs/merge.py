@@ -117,6 +117,8 @@ def _pooled_facts(summaries: list[dict[str, Any]], weights: np.ndarray) -> dict[
             facts[key] = np.average(values, weights=weights)
         elif key in _SUMMED and None not in values:
             facts[key] = sum(values)
+        elif key == "phase_seconds" and None not in values:
+            facts[key] = {phase: sum(own.get(phase, 0) for own in values) for phase in values[0]}
         else:
             facts[key] = values[0] if all(value == values[0] for value in values) else None
     notes = list(dict.fromkeys(note for s in summaries for note in s.get("notes", [])))

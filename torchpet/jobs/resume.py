@@ -22,6 +22,7 @@ def resume(
     draws: int | None = None,
     target_ess: float | None = None,
     max_seconds: float | None = None,
+    max_gigabytes: float | None = None,
     observers: Sequence[Observer] = (),
 ) -> Result:
     """Take the run in a folder to its end, with the draws that it would have had unbroken.
@@ -53,6 +54,7 @@ def resume(
                 if parts["anatomy"].label_image is not None:
                     labels = read_labels(folder.path, scan.grid)
             lengths = {"draws": draws, "target_ess": target_ess, "max_seconds": max_seconds}
+            lengths["max_gigabytes"] = max_gigabytes
             parts["engine"] = engine = _lengthened(parts["engine"], lengths, state)
             settings["engine"].pop("_set_later_", None)
             settings["engine"].update(engine.settings)

@@ -67,9 +67,11 @@ class TensorBoard(Observer):
         self._events().scalars(step, _under("convergence", diagnostics))
         if (start := time.monotonic()) >= self._next_images:
             draws = convergence.some_draws()
-            statistics = marginals(draws.reshape(1, len(draws), math.prod(draws.shape[1:])))
+            plane = draws[:, draws.shape[1] // 2] if draws.ndim == 4 else draws
+            statistics = marginals(plane.reshape(1, len(plane), math.prod(plane.shape[1:])))
             statistics["hpdi_width"] = statistics["hpdi_high"] - statistics["hpdi_low"]
-            self._show(step, {name: statistics[name].reshape(draws.shape[1:]) for name in _IMAGES})
+            maps = {name: statistics[name].reshape(plane.shape[1:]) for name in _IMAGES}
+            self._show(step, maps | {"mean": draws.mean(0)})
             cost = time.monotonic() - start
             self._next_images = start + max(_IMAGE_GAP, cost / _IMAGE_SHARE)
 

@@ -9,6 +9,7 @@ _LARGEST_FILE = 2**31  # bytes of draws, where a fixed length leaves the thinnin
 _LEAST_CAPACITY = 256  # draws of each chain, so that halving leaves enough for the diagnostics
 _DRAWS_PER_ESS = 10  # more kept draws than this for each effective one only repeat each other
 FEWEST_DRAWS = 4  # that the diagnostics can work with
+_FEWEST_TO_JUDGE = 32  # of each chain; with fewer, chance lifts some voxel's R-hat over the limit
 
 
 def _optional(name: str, value: int | str | None, least: int) -> int | None:
@@ -20,8 +21,8 @@ class Engine(Configurable):
 
     ``warmup`` is the number of steps in which the sampler tunes itself. ``draws``, for each
     chain, fixes the length instead. ``thin`` is the number of steps from one kept draw to the
-    next. Left to ``auto`` it starts at one, and the engine doubles it to bound the file's size.
-    A given one stays as it is.
+    next. Left to ``auto`` it starts at one, and the engine doubles it to keep the file of draws
+    within ``max_gigabytes``. A given one stays as it is, whatever the file's size.
     """
 
     def __init__(
@@ -32,6 +33,7 @@ class Engine(Configurable):
         thin: int | str | None = AUTO,
         target_ess: float = 400,
         max_seconds: float = 1800,
+        max_gigabytes: float = 16,
     ) -> None:
         self.chains = integer("engine.chains", chains, least=1, most=4096)
         self.warmup = _optional("engine.warmup", warmup, 0)
@@ -39,6 +41,7 @@ class Engine(Configurable):
         self.thin = _optional("engine.thin", thin, 1)
         self.target_ess = number("engine.target_ess", target_ess, above=0)
         self.max_seconds = number("engine.max_seconds", max_seconds, above=0)
+        self.max_gigabytes = number("engine.max_gigabytes", max_gigabytes, above=0)
 
     @property
     def steps(self) -> int | None:
@@ -50,11 +53,13 @@ class Engine(Configurable):
         if self.thin:
             return math.inf
         if self.draws is None:
-            return max(_LEAST_CAPACITY, math.ceil(_DRAWS_PER_ESS * self.target_ess / self.chains))
-        return min(self.draws, largest_capacity(draw_bytes))
+            useful = max(_LEAST_CAPACITY, math.ceil(_DRAWS_PER_ESS * self.target_ess / self.chains))
+        else:
+            useful = min(self.draws, largest_capacity(draw_bytes))
+        return min(useful, draws_that_fit(self, draw_bytes))
 
     def lengthened(self, **changes: float | None) -> "Engine":
-        """The same with a new ``draws``, ``target_ess``, ``max_seconds`` or ``thin``."""
+        """The same with a new ``draws``, ``target_ess``, ``thin`` or limit of time or size."""
         changes = {name: value for name, value in changes.items() if value is not None}
         if {"draws", "target_ess"} <= changes.keys():
             raise InputError("Give engine.draws or engine.target_ess, not both.")
@@ -65,3 +70,25 @@ class Engine(Configurable):
 
 def largest_capacity(draw_bytes: int) -> int:
     return max(_LEAST_CAPACITY, _LARGEST_FILE // draw_bytes)
+
+
+def draws_that_fit(engine: Engine, draw_bytes: int) -> float:
+    """Of each chain, within ``max_gigabytes``. A given ``thin`` lifts that bound."""
+    return math.inf if engine.thin else engine.max_gigabytes * 1e9 // draw_bytes
+
+
+def lack_of_room(engine: Engine, draw_bytes: int) -> str | None:
+    """What to tell the user if too few draws fit to judge convergence by.
+
+    Thinning leaves half of them. Those should be twice the target, since the least of many
+    estimates of the ESS is about half of the truth.
+    """
+    needed = 2 * max(_FEWEST_TO_JUDGE, math.ceil(2 * engine.target_ess / engine.chains))
+    needed = min(needed, engine.draws or needed)
+    if (fit := draws_that_fit(engine, draw_bytes)) >= needed:
+        return None
+    return (
+        f"engine.max_gigabytes={engine.max_gigabytes:g} holds {fit:,.0f} draws of each chain, "
+        f"which may be too few to show an ESS of {engine.target_ess:g} and a small R-hat at every "
+        f"voxel. Raise it to {1.05 * needed * draw_bytes / 1e9:.3g}, or take a coarser grid."
+    )

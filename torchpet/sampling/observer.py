@@ -33,7 +33,7 @@ class Convergence:
     rhat_max: float
     target_ess: float
     seconds_left: float  # an estimate
-    some_draws: Callable[[], np.ndarray]  # reads about 200 draws: (draw, [plane,] row, column)
+    some_draws: Callable[[], np.ndarray]  # (draw, *image): about 200, or fewer of a large volume
 
 
 class Observer:

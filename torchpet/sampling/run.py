@@ -11,9 +11,10 @@ from torchpet.analysis.maps import converged, extremes
 from torchpet.model.posterior import Posterior
 from torchpet.model.target import Target
 from torchpet.sampling.chains import Chains
-from torchpet.sampling.engine import FEWEST_DRAWS, Engine
+from torchpet.sampling.engine import FEWEST_DRAWS, Engine, draws_that_fit
 from torchpet.sampling.monitor import Monitor, shortfall
 from torchpet.sampling.observer import Convergence, Observer, Progress
+from torchpet.sampling.phases import Phases
 from torchpet.sampling.sampler import Info, Sampler
 from torchpet.sampling.store import DrawStore
 from torchpet.sampling.warm_up import Stage, WarmUp
@@ -27,7 +28,6 @@ _FIRST_CHECK = 16  # draws at least, since R-hat means little with fewer
 _UNWATCHED = 1.25  # the worst pixel of all is likely to be this much worse than an even spread's
 _AFTER_A_MISS = 1.1  # a full look is dear, so aim beyond what the last one asked for
 _GROWTH = (1.05, 1.5)  # of a run from one check to the next, at least and at most
-_SHOWN_DRAWS = 200
 
 
 class Run(Stateful):
@@ -63,6 +63,7 @@ class Run(Stateful):
         self.acceptance, self.divergences = 0.0, 0  # summed over the steps after the warm-up
         self.gradients, self.seconds = 0, 0.0
         self.stopped_by: str | None = None
+        self.phases = Phases()
 
     @property
     def stage(self) -> Stage:
@@ -89,12 +90,14 @@ class Run(Stateful):
             self._warm_up()
         self._sampling_since = (time.monotonic(), self.sampled)
         maps = self._sample()
+        self.phases.enter(None)
         self._checkpoint()
         return maps
 
     def _warm_up(self) -> None:
         self.warm_up.on_curve = self._observer.on_curve
         while not self.warm_up.is_done and not self._out_of_time():
+            self.phases.enter("learning" if self.stage.learns else "warm_up")
             if (info := self.warm_up.step()) is not None:
                 self._after_step(info)
         if not self.warm_up.is_done:
@@ -108,11 +111,13 @@ class Run(Stateful):
 
     def _sample(self) -> dict[str, np.ndarray]:
         capacity = max(self.engine.capacity(self.store.slot_bytes), self.room)
+        capacity = min(capacity, max(2, draws_that_fit(self.engine, self.store.slot_bytes)))
         chains = self.stage.chains
         while self.sampled < (self.engine.steps or math.inf):
             if self.sampled >= self.next_check and (maps := self._check()) is not None:
                 self.stopped_by = "target_ess"
                 return maps
+            self.phases.enter("sampling")
             if self._out_of_time() and len(self.store.slots) >= FEWEST_DRAWS:
                 break
             if len(self.store.slots) >= capacity and (self.sampled + 1) % self.thin == 0:
@@ -128,10 +133,12 @@ class Run(Stateful):
                 self.store.append({name: x.cpu().numpy() for name, x in draw.items()})
             self._after_step(info)
         self.stopped_by = "draws" if self.engine.steps else "max_seconds"
+        self.phases.enter("diagnostics")
         return self.monitor.look(self.engine.target_ess)
 
     def _check(self) -> dict[str, np.ndarray] | None:
         """Report the diagnostics and plan the next check. Returns the maps if they will do."""
+        self.phases.enter("diagnostics")
         target, fixed = self.engine.target_ess, self.engine.steps
         least, median, rhat = self.monitor.glance()
         margin = 1.0 if self.monitor.worst else _UNWATCHED
@@ -156,7 +163,7 @@ class Run(Stateful):
         return None
 
     def _some_draws(self) -> np.ndarray:
-        return np.concatenate(list(map(self.store.images, self.store.spread_out(_SHOWN_DRAWS))))
+        return self.store.some_images()
 
     def _after_step(self, info: Info) -> None:
         self.step += 1

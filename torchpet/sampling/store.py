@@ -10,6 +10,8 @@ import numpy as np
 from torchpet.state import Stateful
 
 TRACED = ("energy", "acceptance")
+_BYTES_PER_READ = 2**14  # that take as long to read as one more call does
+_SHOWN_IMAGES, _SHOWN_VALUES = 200, 2**24  # at most, but one draw of every chain at least
 
 
 class DrawStore(Stateful):
@@ -37,6 +39,8 @@ class DrawStore(Stateful):
         self._file = path.open("r+b", buffering=0)
         self.slots: list[int] = []
         self.free: list[int] = []
+        self._chosen = np.zeros(0, int)
+        self._remembered: dict[int, np.ndarray] = {}  # the chosen pixels, by slot
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -51,6 +55,7 @@ class DrawStore(Stateful):
     def append(self, draw: Mapping[str, np.ndarray]) -> None:
         """Keep the ``image``, the traced values and the others, each with chains first."""
         slot = self.free.pop() if self.free else len(self.slots)
+        self._remembered.pop(slot, None)
         self._file.seek(slot * self.slot_bytes)
         for name in ("image", *TRACED, *self._others):
             left = np.ascontiguousarray(np.moveaxis(draw[name], 0, -1), np.float32).data.cast("B")
@@ -76,13 +81,20 @@ class DrawStore(Stateful):
         return out.transpose(2, 0, 1)
 
     def chosen_pixels(self, indices: np.ndarray) -> np.ndarray:
-        """Like ``pixels``, for scattered flat indices."""
-        whole = np.empty((self._pixels, self._chains), np.float32)
-        return np.stack([self._read(s, 0, whole)[indices] for s in self.slots]).transpose(2, 0, 1)
+        """Like ``pixels``, for scattered flat indices. Asked again, it reads only new draws."""
+        known = self._remembered if np.array_equal(indices, self._chosen) else {}
+        found = {s: known[s] if s in known else self._pick(s, indices) for s in self.slots}
+        self._chosen, self._remembered = indices.copy(), found
+        return np.stack(list(found.values())).transpose(2, 0, 1)
 
     def images(self, draw: int) -> np.ndarray:
         out = np.empty((*self._image_shape, self._chains), np.float32)
         return np.moveaxis(self._read(self.slots[draw], 0, out), -1, 0)
+
+    def some_images(self) -> np.ndarray:
+        """``(draw, *image)`` from all chains and all through the run, in bounded memory."""
+        count = max(1, min(_SHOWN_IMAGES, _SHOWN_VALUES // self._pixels))
+        return np.concatenate([self.images(draw) for draw in self.spread_out(count)])
 
     def trace(self) -> dict[str, np.ndarray]:
         traced = self.pixels(self._pixels, self._pixels + len(TRACED))
@@ -100,6 +112,14 @@ class DrawStore(Stateful):
         """Evenly spaced draws that give about ``count`` images over all chains."""
         draws = min(len(self.slots), -(-count // self._chains))
         return np.linspace(len(self.slots) - 1, 0, draws).round().astype(int).tolist()
+
+    def _pick(self, slot: int, indices: np.ndarray) -> np.ndarray:
+        if self.slot_bytes <= _BYTES_PER_READ * len(indices):
+            return self._read(slot, 0, np.empty((self._pixels, self._chains), np.float32))[indices]
+        out = np.empty((len(indices), self._chains), np.float32)
+        for pixel, row in zip(indices.tolist(), out, strict=True):
+            self._read(slot, pixel, row)
+        return out
 
     def _read(self, slot: int, pixel: int, out: np.ndarray) -> np.ndarray:
         self._file.seek(slot * self.slot_bytes + 4 * self._chains * pixel)

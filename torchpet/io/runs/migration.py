@@ -19,6 +19,7 @@ _ADDED: dict[str, dict[str, Any]] = {
     "likelihood": {"background_sd": 0.0},
     "reparametrization": {"power": "auto"},
     "prior": {"terms": None, "bend_weight": "auto"},
+    "engine": {"max_gigabytes": 16},
 }
 #: The same for hyperparameters.
 _NEUTRAL = {"power": 1.0, "bend_weight": 0.0}

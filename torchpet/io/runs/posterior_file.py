@@ -12,7 +12,7 @@ import h5py
 import numpy as np
 
 from torchpet import __version__
-from torchpet.analysis.draws import Draws
+from torchpet.analysis.draws import Draws, chain_by_chain
 from torchpet.errors import InputError
 
 _DTYPE = np.dtype("<f4")
@@ -41,7 +41,7 @@ def write_posterior(
     with _Shielded(path, "r+") as raw, h5py.File(raw, "r+") as file:
         image = file["posterior/image"]
         for draw in range(draws.shape[1]):
-            image[:, draw] = draws.images(draw)
+            image[:, draw] = chain_by_chain(draws.images(draw))
 
 
 class _Shielded(io.FileIO):
