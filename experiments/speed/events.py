@@ -1,10 +1,11 @@
-"""Measure a list's gradient beside its plain twin, and how reading and a gradient grow with it.
+"""Measure a list's gradient beside its plain twin and the machine's limit, and how costs grow.
 
 Each size is measured in a process of its own. 30 million events need about 6 GB of memory, and
 0.7 GB in the temporary folder.
 """
 
 import argparse
+import math
 import multiprocessing
 import resource
 import tempfile
@@ -19,9 +20,12 @@ import numpy as np
 import torch
 
 import torchpet as tp
+from experiments.speed.limits import BYTES_PER_VOXEL, bandwidth
 from torchpet.io.scans.lists.event_file import write_event_file
 from torchpet.kernels.layout import chains_innermost, plain_twins
+from torchpet.kernels.lines_table import Box, sorted_steps
 from torchpet.model.data_term import DataTerm
+from torchpet.scan.events import Events
 from torchpet.simulation.events import simulate_events
 
 SIZES = (300_000, 3_000_000, 30_000_000)
@@ -82,6 +86,19 @@ def kernel_and_twin(path: Path) -> tuple[float, float]:
         return kernel, seconds(gradient)
 
 
+def kernel_and_limits(path: Path) -> tuple[int, float, list[float]]:
+    """The steps of all lines, a gradient's seconds, and the bandwidths of ``limits``."""
+    scan = tp.read_scan(path)
+    grid, events = scan.grid, scan.geometry
+    assert isinstance(events, Events)
+    first, second = events.lines()
+    table = sorted_steps(Box(grid.shape), grid.spacing, first, second, events.timing.flight())
+    gradient = gradient_of(scan)
+    gradient()
+    sizes = (2**7, math.prod(grid.shape), 2**22)  # voxels: volumes of 8 kB, the scan's, and 268 MB
+    return int(table.ranges[:, 2].sum()), seconds(gradient), [bandwidth(size) for size in sizes]
+
+
 def reading_and_gradient(path: Path) -> tuple[Cost, Cost]:
     tiny = tp.simulate(events=True, image_size=10, planes=4, counts=1000, **PHYSICS)
     gradient_of(tiny)()  # loads the kernels
@@ -109,6 +126,21 @@ def twins(path: Path, size: int) -> None:
         row(label, f"{kernel:.3g} s", f"{twin:.3g} s", f"{twin / kernel:.1f}")
 
 
+def limits(path: Path, size: int) -> None:
+    """A step of a line in a volume touches four voxels, of 16 chains each."""
+    moved = 4 * BYTES_PER_VOXEL
+    levels = ("first-level cache", "volumes of this size", "memory")
+    row(f"{moved} bytes a step", "steps an event", "a step", "kernel", *levels)
+    row(*["---"] * 7)
+    for label, tof in (("with time of flight", True), ("without", False)):
+        apart(write_list, path, size, tof)
+        steps, taken, rates = apart(kernel_and_limits, path)
+        ours = moved * steps / taken
+        shares = [f"{rate / 1e9:.0f} GB/s; the kernel has {ours / rate:.0%}" for rate in rates]
+        pace = f"{1e9 * taken / steps:.2f} ns"
+        row(label, f"{steps / size:.1f}", pace, f"{ours / 1e9:.0f} GB/s", *shares)
+
+
 def growth(path: Path, sizes: list[int]) -> None:
     row("events", "step", "time", "for each event", "peak memory", "for each event")
     row(*["---"] * 6)
@@ -132,8 +164,15 @@ def growth(path: Path, sizes: list[int]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser("python -m experiments.speed.events", description=__doc__)
     parser.add_argument("sizes", type=int, nargs="*", default=SIZES, help="numbers of events")
-    sizes = sorted(parser.parse_args().sizes)
+    parser.add_argument("--limit", action="store_true", help="only the kernel beside the limit")
+    parser.add_argument("--quick", action="store_true", help="a tiny list, to try the benchmark")
+    options = parser.parse_args()
+    sizes = [20_000] if options.quick else sorted(options.sizes)
     with tempfile.TemporaryDirectory() as folder:
+        limits(Path(folder) / "events.npz", sizes[0])
+        if options.limit:
+            return
+        print()
         twins(Path(folder) / "events.npz", sizes[0])
         print()
         growth(Path(folder) / "events.npz", sizes)
