@@ -15,6 +15,7 @@ LAYERS += [
     "scan",
     "grid",
     "kernels",
+    "ranks",
     "state",
     "errors",
 ]

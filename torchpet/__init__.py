@@ -19,6 +19,7 @@ with contextlib.suppress(OSError, ValueError, IndexError), open("/proc/loadavg")
 
 _PUBLIC = {
     "errors": ("InputError", "InputWarning"),
+    "errors.ranks": ("RankLost",),
     "grid": ("Grid",),
     "scan": ("Scan", "Geometry", "Lines", "Events", "ParallelBeam"),
     "io.scans": ("read_scan", "write_scan"),
@@ -27,6 +28,8 @@ _PUBLIC = {
     "io.runs": ("load",),
     "jobs.reconstruct": ("reconstruct",),
     "jobs.resume": ("resume",),
+    "jobs.shared.start": ("on_ranks",),
+    "jobs.shared.scans": ("read_share",),
     "jobs.estimates": ("fbp", "mlem", "admm", "map_estimate"),
     "jobs.simulate": ("simulate",),
     "jobs.check": ("check",),

@@ -11,6 +11,7 @@ from typing import NoReturn
 from torchpet import __version__
 from torchpet.app import commands
 from torchpet.app.messages import Terminated, outcome, plain_warnings
+from torchpet.app.ranks import carry_out
 from torchpet.errors import InputError
 
 _RUN_EXAMPLES = """examples:
@@ -94,6 +95,13 @@ def _parser() -> argparse.ArgumentParser:
     for question in (check, regions, resume, export):
         question.add_argument("run", metavar="RUN", help="a run's folder")
 
+    for long in (run, resume):
+        long.add_argument(
+            "--ranks",
+            action=argparse.BooleanOptionalAction,
+            help="share the scan among the tasks of srun; the default under torchrun",
+        )
+
     check.add_argument("image", metavar="IMAGE", help="the reconstruction to test")
     check.add_argument("--out", required=True, metavar="DIR", help="where the findings go")
     check.add_argument("--level", type=float, help="the chance that a draw gives no finding")
@@ -153,7 +161,7 @@ def execute(arguments: Sequence[str]) -> int:
             raise InputError(f"Cannot use {' '.join(rest)}. See `torchpet {options.command} -h`.")
         if rest:  # overrides that came after a flag
             options.overrides += rest
-        getattr(commands, options.command)(options)
+        carry_out(getattr(commands, options.command), options)
     return result.status
 
 

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from torchpet.errors import InputError, InputWarning
+from torchpet.errors.ranks import RankLost
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
@@ -49,7 +50,7 @@ def plain_warnings() -> Iterator[None]:
 
 @contextmanager
 def outcome() -> Iterator[Outcome]:
-    """Turn bad input, a signal or a full disk into a message and a status. Bugs pass through."""
+    """Turn bad input, a signal, a full disk or a lost rank into a message and a status."""
     result = Outcome()
     try:
         yield result
@@ -62,6 +63,8 @@ def outcome() -> Iterator[Outcome]:
             result.status, text = 143 if isinstance(stop, Terminated) else 130, f"Stopped. {way_on}"
         elif any(isinstance(e, OSError) and e.errno in _NO_ROOM for e in causes):
             result.status, text = 1, f"The disk is full, so free some space. {way_on}"
+        elif lost := next((e for e in causes if isinstance(e, RankLost)), None):
+            result.status, text = 1, f"Error: {lost} {way_on}"
         elif isinstance(error, InputError):
             result.status, text = 2, f"Error: {error}"
         else:

@@ -9,6 +9,7 @@ from torchpet.app.config import Config
 from torchpet.app.messages import unknown_setting
 from torchpet.errors import InputError
 from torchpet.io.scans import read_scan
+from torchpet.jobs.shared.scans import read_share
 from torchpet.jobs.simulate import simulate, simulate_event_file
 from torchpet.scan import Scan
 
@@ -21,7 +22,7 @@ def scan_of(config: Config) -> tuple[Scan, dict[str, Any]]:
     if given.get("path") is not None:
         if typed:
             raise InputError(f"{typed[0]} is for a simulated scan, but data.path is set. Drop one.")
-        return read_scan(**given), {"data": data}
+        return read_share(**given), {"data": data}
     given.pop("path", None)
     if "image_size" in given and "simulation.image_size" not in typed:
         simulation = {**simulation, "image_size": given.pop("image_size")}

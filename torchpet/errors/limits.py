@@ -45,7 +45,7 @@ def free_memory() -> int:
 
 def check_events(count: int) -> None:
     """Refuse a list of this length if it is beyond the limit, or beyond the memory there is."""
-    remedy = "Choose a part of it with data.time, or cut the file."
+    remedy = "Choose a part of it with data.time, or cut the file, or use more ranks."
     if count > MAX_EVENTS:
         raise InputError(f"it has {count:,} events, beyond the limit of {MAX_EVENTS:,}. {remedy}")
     needed = count * _BYTES_PER_EVENT

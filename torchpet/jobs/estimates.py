@@ -16,7 +16,7 @@ from torchpet.kernels.separable import FWHM_PER_SIGMA, blur
 from torchpet.model.anatomy import Anatomy
 from torchpet.model.assembly import assemble
 from torchpet.model.component import cast
-from torchpet.model.data_term import DataTerm
+from torchpet.model.data_term import data_term_of
 from torchpet.model.likelihoods import Likelihood
 from torchpet.model.mlem import mlem_image
 from torchpet.model.operators import Operator
@@ -50,7 +50,7 @@ def mlem(
     """MLEM from a flat image, then a Gaussian blur of ``fwhm`` within each plane."""
     scan, fwhm = opened_scan(scan), number("fwhm", fwhm, least=0)
     iterations = integer("iterations", iterations, least=1)
-    data = DataTerm(scan, **with_images({"operator": operator}, scan.grid)[0])
+    data = data_term_of(scan, **with_images({"operator": operator}, scan.grid)[0])
     return _smoothed(mlem_image(data, iterations), scan, fwhm)
 
 

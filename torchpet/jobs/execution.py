@@ -1,6 +1,7 @@
 """Executing a run. A ``Sitting`` is one process's share of it: a run may take several."""
 
 import copy
+import re
 import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, closing
@@ -26,6 +27,7 @@ from torchpet.jobs.identity import (
 )
 from torchpet.jobs.outcome import outcome
 from torchpet.jobs.region_table import write_regions
+from torchpet.jobs.shared.scans import dealt
 from torchpet.jobs.side_images import with_images
 from torchpet.model.assembly import assemble
 from torchpet.model.fingerprint import Fingerprint, fingerprint
@@ -67,7 +69,7 @@ class Sitting:
             warn_of_labels_outside(self.labels)
             components = {name: parts[name] for name in MODEL if name in parts}
             components, self.images = with_images(components, scan.grid, images, self.labels)
-            self._posterior = assemble(scan, **components, device=self._device)
+            self._posterior = assemble(dealt(scan), **components, device=self._device)
         self._notes = [str(w.message) for w in caught if w.category is InputWarning]
         for w in caught:
             warnings.warn_explicit(w.message, w.category, w.filename, w.lineno)
@@ -179,6 +181,7 @@ class Sitting:
         """Nothing in the folder is touched until the posterior is known to be the run's own."""
         first = copy.deepcopy(self._posterior.state_dict())
         state = {"start": self._posterior.start, **stored["run"]["posterior"]}
+        state = _with_pieces(state, len(self._posterior.data.likelihoods))
         try:
             self._posterior.load_state_dict(state)
             change = change_since(stored, self._posterior, self._parts["sampler"])
@@ -223,6 +226,23 @@ class Sitting:
         return write_run(
             folder.path, maps=maps, scan=self._scan, settings=self._settings, facts=facts, **arrays
         )
+
+
+def _with_pieces(state: dict[str, Any], count: int) -> dict[str, Any]:
+    """Each piece of the data has a copy of the likelihood, and the ranks decide how many there are.
+
+    The last copy is the one whose unknowns' starts are kept up.
+    """
+    found = {key: re.fullmatch(r"data\.likelihoods\.(\d+)\.(.*)", key) for key in state}
+    copies = {(int(match[1]), match[2]): state[key] for key, match in found.items() if match}
+    if (last := max((piece for piece, _ in copies), default=count - 1)) == count - 1:
+        return state
+    return {key: value for key, value in state.items() if not found[key]} | {
+        f"data.likelihoods.{new}.{name}": value
+        for (piece, name), value in copies.items()
+        if piece == last
+        for new in range(count)
+    }
 
 
 def _restore(run: Run, state: dict[str, Any], folder: RunFolder) -> None:

@@ -18,9 +18,10 @@ from torchpet.io.runs.checkpoint import read_state, write_state
 from torchpet.io.runs.label_files import IMAGE, RECORD, TABLE, write_labels
 from torchpet.io.runs.migration import essential, from_format_1, is_format_1
 from torchpet.io.runs.posterior_file import StoredDraws, read_trace, read_unknowns
-from torchpet.io.scans import read_scan, write_scan
+from torchpet.io.scans import write_scan
 from torchpet.jobs.identity import digest, scan_digest
 from torchpet.jobs.recipe import Recipe
+from torchpet.jobs.shared.scans import read_share
 from torchpet.locks import Taken, lock
 from torchpet.sampling.store import TRACED, DrawStore
 from torchpet.scan import Scan
@@ -56,7 +57,7 @@ class RunFolder:
         if not (self.path / "settings.json").is_file():
             return False
         stored = {**self.read_recipe().settings, "threads": settings["threads"]}
-        same_scan = scan_digest(read_scan(self.path / "scan.npz")) == scan_digest(scan)
+        same_scan = scan_digest(read_share(self.path / "scan.npz")) == scan_digest(scan)
         return same_scan and digest(essential(stored)) == digest(essential(settings))
 
     @contextmanager

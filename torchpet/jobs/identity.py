@@ -17,6 +17,7 @@ from torchpet.model.posterior import Posterior
 from torchpet.model.target import Target
 from torchpet.sampling.sampler import Sampler
 from torchpet.scan import Scan
+from torchpet.scan.share import COLUMNS
 
 COMPONENTS = ("operator", "reparametrization", "prior", "likelihood")
 MODEL = (*COMPONENTS, "anatomy")  # the last is there only if it is used
@@ -36,10 +37,21 @@ def digest(*values: Any) -> str:
 
 
 def scan_digest(scan: Scan) -> str:
-    """A hash of all in a scan that the posterior depends on."""
-    measured = (scan.counts, *scan.geometry.arrays().values(), scan.grid.shape)
-    data = (scan.factors, scan.background, scan.mask, scan.grid.spacing)
-    return digest(*measured, *data, *scan.of_a_list().values())
+    """A hash of all in a scan that the posterior depends on. A share has the whole list's."""
+    arrays = scan.measured()
+    if scan.share is not None:
+        arrays |= {k: _of_all_ranks(scan, k) for k in COLUMNS if arrays.get(k) is not None}
+    measured = [arrays[name] for name in ("counts", *scan.geometry.arrays())]
+    data = [arrays[name] for name in ("factors", "background", "mask")]
+    return digest(*measured, scan.grid.shape, *data, scan.grid.spacing, *scan.of_a_list().values())
+
+
+def _of_all_ranks(scan: Scan, name: str) -> list[Any]:
+    """What ``digest`` makes of the whole array."""
+    (shape, pieces), hashed = scan.whole_column(name), hashlib.sha256()
+    for piece in pieces:
+        hashed.update(piece.data)
+    return [shape, hashed.hexdigest()]
 
 
 def model_settings(settings: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """The main job: from a scan to its posterior."""
 
+import os
 import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -16,6 +17,7 @@ from torchpet.jobs.anatomy import anatomy_part
 from torchpet.jobs.execution import Sitting
 from torchpet.jobs.folder import RunFolder
 from torchpet.jobs.recipe import Recipe
+from torchpet.jobs.shared.scans import read_share
 from torchpet.model.anatomy import Anatomy
 from torchpet.model.assembly import as_prior
 from torchpet.model.likelihoods import Likelihood, Poisson
@@ -77,7 +79,7 @@ def reconstruct(
         "engine": engine or Engine(),
     }
     recipe, settings = settings_of(parts, seed, device, threads, model_from, labels)
-    scan = opened_scan(scan)
+    scan = read_share(scan) if isinstance(scan, str | os.PathLike) else opened_scan(scan)
     temporary = new_folder() if out is None else None
     folder = RunFolder(temporary.name if temporary else str(out))
     folder.require_unused()

@@ -104,7 +104,7 @@ class Regions:
         activity = np.maximum(found["mean"], typical_activity(result.mean))
         binned = scan.background is not None and scan.sensitivity is None
         trues = scan.counts - scan.background if binned else scan.counts
-        total = trues.sum(where=True if scan.mask is None else scan.mask)
+        total = scan.ranks * trues.sum(where=True if scan.mask is None else scan.mask)
         total -= scan.background_total or 0
         few = total * activity * self.sizes < _FEW_COUNTS * result.mean.sum(dtype=float)
         return few | (found["hpdi_high"] - found["hpdi_low"] > activity)

@@ -8,10 +8,10 @@ from typing import Any
 from torchpet.errors import InputError
 from torchpet.io.runs.finished import read_labels
 from torchpet.io.runs.result import Result
-from torchpet.io.scans import read_scan
 from torchpet.jobs import machine
 from torchpet.jobs.execution import PARTS, Sitting
 from torchpet.jobs.folder import RunFolder
+from torchpet.jobs.shared.scans import read_share
 from torchpet.sampling.engine import Engine
 from torchpet.sampling.observer import Observer
 
@@ -45,7 +45,7 @@ def resume(
             state = folder.read_checkpoint()["run"]
         elif (folder.path / "summary.json").exists():
             raise InputError(f"{folder.state_file} is missing, so the chains cannot go on.")
-        scan = read_scan(folder.path / "scan.npz")
+        scan = read_share(folder.path / "scan.npz")
         with recipe.at_home():
             parts = {name: recipe.build(name) for name in PARTS}
             labels = None

@@ -37,6 +37,16 @@ def with_images(
     return filled, images
 
 
+def images_in(components: Mapping[str, nn.Module]) -> dict[str, np.ndarray]:
+    """The side images that are in place, as ``with_images`` takes them for ``stored``."""
+    return {
+        name: image.values.cpu().numpy()
+        for group, component in components.items()
+        for name, image in _asked_for(component, group).items()
+        if image.values.numel()
+    }
+
+
 def _read(image: SideImage, grid: Grid) -> np.ndarray:
     if isinstance(image, FineLabels):
         return read_fine_labels(image.source, grid).values

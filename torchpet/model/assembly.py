@@ -11,7 +11,7 @@ from torchpet.grid import Grid
 from torchpet.kernels.separable import FWHM_PER_SIGMA, blur
 from torchpet.model.anatomy import Anatomy
 from torchpet.model.component import cast
-from torchpet.model.data_term import DataTerm
+from torchpet.model.data_term import DataTerm, data_term_of
 from torchpet.model.likelihoods import Likelihood
 from torchpet.model.mlem import mlem_image
 from torchpet.model.operators import Operator
@@ -43,7 +43,9 @@ def assemble(
     reparametrization = copy.deepcopy(reparametrization) or Softplus()
     prior = copy.deepcopy(as_prior(prior))
     anatomy = copy.deepcopy(anatomy) if anatomy is not None and anatomy.is_used else None
-    data = DataTerm(scan, operator, likelihood, device, dtype, allow_for_pixels=anatomy is not None)
+    data = data_term_of(
+        scan, operator, likelihood, device, dtype, allow_for_pixels=anatomy is not None
+    )
     image, typical = _first_image(data, scan.grid)
     if anatomy is not None:
         _warn_of_the_resolution(anatomy, data.operator, scan.grid)

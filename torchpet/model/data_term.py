@@ -11,9 +11,11 @@ import torch
 from torch import Tensor, nn
 
 from torchpet.errors import InputError, InputWarning
+from torchpet.kernels.chains import normal
+from torchpet.kernels.lanes import WIDTH
 from torchpet.model.component import cast
 from torchpet.model.likelihoods import Likelihood, Poisson
-from torchpet.model.lists import as_bins
+from torchpet.model.lists import as_bins, shared_noise
 from torchpet.model.operators import Operator, Piece, Radon
 from torchpet.model.resolution import Resolution
 from torchpet.model.unknowns import Slopes, Unknowns
@@ -28,7 +30,8 @@ class DataTerm(nn.Module):
     """Φ(u) = Σ likelihood(A u), over the pieces of a scan, with copies of the two components.
 
     Only one piece's line integrals exist at a time. The flag is for a model with anatomy: see
-    ``Resolution.allow_for_pixels``.
+    ``Resolution.allow_for_pixels``. ``data_term_of`` gives the one that sums over ranks, if the
+    scan has any. Its ``expected``, ``back_project`` and ``replicates`` see only this rank's pieces.
     """
 
     _psf: Resolution | None
@@ -52,6 +55,7 @@ class DataTerm(nn.Module):
         vars(self)["_psf"] = psf  # the operator's child, and so not registered a second time
         flat = self.blurred(torch.ones(1, *scan.grid.shape, device=device, dtype=dtype))
         self._pieces: list[tuple[Piece, Likelihood]] = []
+        self._share = scan.share
         if scan.sensitivity is None:
             lives = _live_bins(pieces, flat)
         else:
@@ -133,6 +137,32 @@ class DataTerm(nn.Module):
         """Aᵀ factors, as a batch of one."""
         return self.back_project(own.factors[None] for _, own in self._pieces)
 
+    def total_counts(self) -> Tensor:
+        """Σ y, over the live bins."""
+        sums = (own.counts.sum() for _, own in self._pieces)
+        return sum(sums, start=next(sums))
+
+    def back_projected_ratio(self, image: Tensor) -> Tensor:
+        """Aᵀ(factors y / θ)."""
+        return self.back_project(
+            own.factors * torch.where(expected > 0, own.counts / expected, 0)
+            for own, expected in self.expected(image)
+        )
+
+    def counting_noise(self, image: Tensor, generator: torch.Generator) -> Tensor:
+        """16 draws of the gradient that Poisson noise leaves at one image."""
+        like = image.expand(WIDTH, *image.shape[1:])
+        drawn = iter(()) if self._share is None else shared_noise(self._share, like, generator)
+
+        def noise(mean: Tensor) -> Tensor:
+            ready = next(drawn, None)
+            return normal(mean.shape[1:], like, generator) if ready is None else ready
+
+        return self.back_project(
+            torch.where(mean > 0, own.factors * own.counts.sqrt() / mean, 0) * noise(mean)
+            for own, mean in self.expected(image)
+        )
+
     def information(self, image: Tensor) -> Callable[[Tensor], Tensor]:
         """Multiplies by Poisson's Hessian at one image: Aᵀ (factors² y / θ²) A."""
         weights = [
@@ -166,6 +196,12 @@ class DataTerm(nn.Module):
         return image if self._psf is None else self._psf(image)
 
 
+def data_term_of(scan: Scan, *arguments: Any, **options: Any) -> DataTerm:
+    """``DataTerm`` of these arguments, summed over the ranks that share the scan."""
+    make = DataTerm if scan.others is None else scan.others.data_term
+    return make(scan, *arguments, **options)
+
+
 def _live_bins(pieces: list[Piece], flat: Tensor) -> list[np.ndarray]:
     """Of each piece: the bins that are not masked, have a factor, and cross the image."""
     lives, counted, missed, explained = [], 0.0, 0.0, 0.0
@@ -174,7 +210,8 @@ def _live_bins(pieces: list[Piece], flat: Tensor) -> list[np.ndarray]:
         counted += float(scan.counts[lives[-1]].sum())
         missed += float(scan.counts[usable & ~hit].sum())
         explained += 0.0 if scan.background is None else float(scan.background[usable & ~hit].sum())
-    _judge(counted, missed, explained)
+    if scan.share is None:  # rank 0 judges the whole
+        _judge(counted, missed, explained)
     return lives
 
 
@@ -186,7 +223,7 @@ def _live_events(pieces: list[Piece], flat: Tensor) -> list[np.ndarray]:
         lives.append(usable & (seen if scan.background is None else seen | (scan.background > 0)))
         counted += float(scan.counts[usable & seen].sum())
         missed += float(scan.counts[usable & ~hit & ~lives[-1]].sum())
-    _judge(counted, missed * (missed > _STRAY * counted), 0.0)
+    _judge(counted, scan.ranks * missed * (missed > _STRAY * counted), 0.0)
     return lives
 
 

@@ -11,10 +11,7 @@ from torchpet.model.data_term import DataTerm
 
 def back_projected_ratio(data: DataTerm, image: Tensor) -> Tensor:
     """Aᵀ(factors y / θ)."""
-    return data.back_project(
-        own.factors * torch.where(expected > 0, own.counts / expected, 0)
-        for own, expected in data.expected(image)
-    )
+    return data.back_projected_ratio(image)
 
 
 def mlem_iterates(data: DataTerm) -> Iterator[Tensor]:
@@ -24,7 +21,7 @@ def mlem_iterates(data: DataTerm) -> Iterator[Tensor]:
     """
     sensitivity = data.sensitivity()
     seen = sensitivity > 0
-    image = seen * (sum(own.counts.sum() for own in data.likelihoods) / sensitivity.sum())
+    image = seen * (data.total_counts() / sensitivity.sum())
     while True:
         image = torch.where(seen, image * back_projected_ratio(data, image) / sensitivity, 0)
         yield image

@@ -2,6 +2,7 @@
 
 import copy
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,8 +12,10 @@ from torchpet.errors import InputError, InputWarning, number
 from torchpet.errors.limits import show_shape
 from torchpet.grid import Grid
 from torchpet.scan.checks import as_real, checked_bins, checked_mask, expanded
+from torchpet.scan.events import Events
 from torchpet.scan.geometry import Geometry, ParallelBeam
 from torchpet.scan.pools import checked_sample, pooled
+from torchpet.scan.share import Others, Share
 
 _LEFT_OUT: Any = None
 
@@ -36,6 +39,7 @@ class Scan:
     test of fit. ``notes`` say what the data lack; a run repeats them.
 
     ``mu_outline`` is true in the pixels where the mu-map has tissue. Only the report uses it.
+    ``read_share`` sets ``share`` and ``others``, in a list of which other ranks hold the rest.
     """
 
     counts: np.ndarray
@@ -54,6 +58,8 @@ class Scan:
     sample: np.ndarray | None = None
     notes: tuple[str, ...] = ()
     mu_outline: np.ndarray | None = None
+    share: Share | None = None
+    others: Others | None = None
 
     def __post_init__(self) -> None:
         geometry = self._geometry()
@@ -103,8 +109,32 @@ class Scan:
         """The counts that the test of fit compares with their means: a list's are pooled."""
         if self.sensitivity is None:
             return self.counts
+        if self.share is not None and self.share.pooled is not None:
+            return self.share.pooled
         counts = self.counts if self.mask is None else self.counts * self.mask
         return pooled(((own, counts[where]) for where, own in self.geometry.pieces()), self.grid)
+
+    def counts_by_crystal(self) -> np.ndarray:
+        """Of a list of ``Events``; any other scan has no crystals."""
+        if self.share is not None and self.share.by_crystal is not None:
+            return self.share.by_crystal
+        if not isinstance(events := self.geometry, Events):
+            return np.zeros(0)
+        live = self.counts if self.mask is None else self.counts * self.mask
+        first, second = (np.bincount(end, live, len(events.crystals)) for end in events.pairs.T)
+        return first + second
+
+    @property
+    def ranks(self) -> int:
+        """How many shares like this one make up the whole."""
+        return 1 if self.share is None else self.share.ranks
+
+    def whole_column(self, name: str) -> tuple[tuple[int, ...], Iterator[np.ndarray]]:
+        """The shape and the pieces of an array with a row for each event of all ranks."""
+        if self.share is None or self.others is None:
+            raise InputError("This scan is a share of a list without the others. Read it again.")
+        own = self.measured()[name]
+        return (self.share.events, *own.shape[1:]), self.others.column(name, own)
 
     def pieces(self) -> list["Scan"]:
         """Scans that between them hold every bin, each small enough to project whole."""

@@ -1,6 +1,7 @@
 """Scans from files, and the scan file."""
 
 import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from torchpet.io.scans.doubts.corrections import check_background
 from torchpet.io.scans.doubts.notes import collected
 from torchpet.io.scans.line_scans import holds_lines, read_line_scan
 from torchpet.io.scans.lists.event_file import holds_events, read_event_file
+from torchpet.io.scans.lists.shares import write_shares
 from torchpet.io.scans.lists.vendors import READERS
 from torchpet.io.scans.mu_outline import with_mu_outline
 from torchpet.io.scans.options import Options
@@ -141,6 +143,19 @@ def _read(location: Path, key: str | None, options: Options) -> Scan:
     return with_mu_outline(read(file, options), options, file)
 
 
+def is_list(path: str | Path, options: Mapping[str, Any]) -> bool:
+    """Whether its reader can keep one rank's share of the events, without holding the others."""
+    location, key = split_key(path)
+    with naming(location):
+        given = Options(**options)
+        for reader in _SCANNERS:
+            if reader[0](location, given):
+                return reader in READERS
+        file = ScanFile(location, key, given.bin_size)
+        is_binned = file.holds("counts") and not file.holds("sensitivity")
+        return holds_events(file) and not holds_lines(file) and not is_binned
+
+
 def opened_scan(scan: Scan | str | Path) -> Scan:
     """A scan, from itself or from its file."""
     if not isinstance(scan, Scan | str | os.PathLike):
@@ -153,7 +168,8 @@ def write_scan(scan: Scan, path: str | Path) -> None:
     if Path(path).suffix.lower() != ".npz":
         raise InputError(f"{path}: the name of a scan file must end in .npz.")
     grid, counts = scan.grid, scan.counts
-    if counts.max() < 2**31 and np.array_equal(counts, np.rint(counts)):
+    all_whole = scan.share is None or scan.share.whole_counts
+    if all_whole and counts.max() < 2**31 and np.array_equal(counts, np.rint(counts)):
         counts = counts.astype(np.int32)
     rows, columns = grid.shape[-2:]
     fields: dict[str, Any] = {
@@ -179,6 +195,9 @@ def write_scan(scan: Scan, path: str | Path) -> None:
     fields |= {name: getattr(scan, name) for name in names}
     fields["notes"] = "\n".join(scan.notes) or None
     arrays = {name: np.asarray(value) for name, value in fields.items() if value is not None}
+    if scan.share is not None:
+        with writing(path) as scratch:
+            return write_shares(scratch, arrays, scan)
     with writing(path) as scratch, scratch.open("wb") as file:
         # A list's factors hardly compress, and trying would take longer than reading it.
         save = np.savez_compressed if scan.sensitivity is None else np.savez

@@ -30,7 +30,7 @@ class ScanFile:
             self._interfile = self.rebinned.arrays
             require_prompts(self.rebinned.data.header)
             return
-        self._arrays = open_arrays(self.path)
+        self.arrays = open_arrays(self.path)
         version = self.scalar("format_version")
         if version is not None and not version <= FORMAT_VERSION:
             raise InputError(
@@ -42,7 +42,7 @@ class ScanFile:
         """The prompts, with their axes as stored."""
         if self.is_interfile:
             return self._interfile["counts"]
-        return as_real("counts", self._arrays[self._arrays.choose(self.key, "counts")])
+        return as_real("counts", self.arrays[self.arrays.choose(self.key, "counts")])
 
     def sinogram(self) -> np.ndarray:
         """The prompts, which must be a sinogram or a stack of them."""
@@ -59,12 +59,12 @@ class ScanFile:
         """An array, or None if the file has none or an empty one, as MATLAB's ``[]``."""
         if self.is_interfile:
             return self._interfile.get(key)
-        values = self._arrays[key] if key in self._arrays else None
+        values = self.arrays[key] if key in self.arrays else None
         return values if values is not None and values.size else None
 
     def needed(self, key: str) -> np.ndarray:
         """An array that the format cannot do without."""
-        return self._arrays[key]
+        return self.arrays[key]
 
     def scalar(self, key: str) -> float | None:
         """A single number, which MATLAB stores as 1 x 1."""
@@ -96,14 +96,14 @@ class ScanFile:
         if not isinstance(source, str | Path):
             return as_real(f"data.{key}", source)
         if self.holds(source):
-            return as_real(str(source), self._arrays[str(source)])
+            return as_real(str(source), self.arrays[str(source)])
         path = split_key(source)[0]
         with naming(path):
             return self._companion(key, path) if is_interfile(path) else named_array(key, source)
 
     def holds(self, source: Source) -> bool:
         """Whether this is the name of one of its arrays."""
-        return not self.is_interfile and source in self._arrays
+        return not self.is_interfile and source in self.arrays
 
     def _companion(self, key: str, path: Path) -> np.ndarray:
         """Interfile factors, background, delayeds or mask, rebinned as the prompts were."""

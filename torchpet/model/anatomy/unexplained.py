@@ -169,11 +169,7 @@ class FirstFit:
         """Draws of the gradient that Poisson noise leaves, and that misplaced outlines do."""
         like, generator = image.expand(WIDTH, *image.shape[1:]), torch.Generator(image.device)
         generator.manual_seed(0)
-        counting = self._data.back_project(
-            torch.where(mean > 0, own.factors * own.counts.sqrt() / mean, 0)
-            * normal(mean.shape[1:], like, generator)
-            for own, mean in self._data.expected(image)
-        )
+        counting = self._data.counting_noise(image, generator)
         moved = torch.zeros_like(counting)
         for axis, h in enumerate(self._grid.spacing, start=1):
             if self._error and image.shape[axis] > 1:

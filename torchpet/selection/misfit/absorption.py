@@ -18,7 +18,7 @@ def unabsorbed(
     gradients, scaled as MLEM's steps are at ``image``. It has no prior, so it takes out the
     prior's bias too, and stopping early is its only restraint.
     """
-    sensitivity = data.sensitivity()
+    sensitivity = data.back_project(own.factors[None] for own in data.likelihoods)
     emitted = image * sensitivity
     typical = (emitted * image).sum() / emitted.sum()
     scale = (image + _FLOOR * typical) / sensitivity.clamp_min(0.05 * sensitivity.max())

@@ -63,8 +63,7 @@ def _crystal(data: DataTerm, scan: Scan, image: Tensor) -> Score | None:
         np.bincount(np.ravel(ends), np.tile(x, 2), count)
         for x in (shares > 0, shares, shares**2 * (1 - sample.chance))
     )
-    live = scan.counts if scan.mask is None else scan.counts * scan.mask
-    counts = sum(np.bincount(end, live, count) for end in events.pairs.T)
+    counts = scan.counts_by_crystal()
     known = np.flatnonzero(lines >= _FEWEST_LINES)
     if not len(known):
         return None

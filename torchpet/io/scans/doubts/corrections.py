@@ -47,7 +47,7 @@ def _totals(scan: Scan) -> Iterator[tuple[str, float, float]]:
     live = np.ones((), bool) if scan.mask is None else scan.mask
     prompts = float(scan.counts.sum(where=live))
     if scan.sensitivity is not None:
-        yield "", scan.background_total or 0, prompts
+        yield "", scan.background_total or 0, scan.ranks * prompts
     elif (background := scan.background) is not None:
         yield "", float(background.sum(where=live)), prompts
         some = background.ravel()[:: 1 + background.size // _MOST_BINS]

@@ -8,10 +8,13 @@ import numpy as np
 from torchpet.errors import InputError, number
 from torchpet.io.files import writing
 from torchpet.io.scans.line_scans import read_prepared
+from torchpet.io.scans.lists.event_shares import EventShare
 from torchpet.io.scans.lists.physics import OPTIONS, Given, default_grid, scan_of_events, scatter_of
+from torchpet.io.scans.lists.shares import as_share, every_nth
 from torchpet.io.scans.options import Options
 from torchpet.io.scans.scan_file import ScanFile
 from torchpet.io.scans.scan_grid import stated_grid, truth_on
+from torchpet.ranks.place import readers
 from torchpet.scan import Events, Scan
 from torchpet.scan.scanner import DECAYS, EventList, Scanner
 
@@ -21,15 +24,26 @@ def holds_events(file: ScanFile) -> bool:
 
 
 def read_event_file(file: ScanFile, options: Options) -> Scan:
+    group, share = readers(), None
+    if group.size > 1 and file.holds("counts"):
+        file.arrays = every_nth(file.arrays, group)
+    elif group.size > 1:
+        share = EventShare(file.arrays, options, file.scalar("duration"), group)
+        file.arrays = share.arrays
     crystals, pairs = file.needed("crystals"), file.needed("pairs")
     delayed, time, tof = (_vector(file.get(name)) for name in ("delayed", "time", "tof"))
     fwhm, width = file.scalar("tof_fwhm"), file.scalar("tof_bin")
     if file.holds("counts"):  # from write_scan, with all the physics in it
-        return read_prepared(file, Events(crystals, pairs, tof, fwhm, width), options)
+        scan = read_prepared(file, Events(crystals, pairs, tof, fwhm, width), options)
+        return as_share(scan, group)
     options.allow_only((*OPTIONS, "factors"), "a list of events")
     area, duration = file.scalar("crystal_area"), file.scalar("duration")
     scanner = Scanner(crystals, file.get("crystal_efficiency"), area, file.scalar("least_angle"))
     grid = stated_grid(file, options, default_grid(scanner))
+    times = time if share is None else share.times
+    span = None if duration is None else _span(duration, times)
+    if span is None and share is not None and times is not None:
+        span = float(times[0]), float(times[1])
     events = EventList(
         scanner,
         pairs,
@@ -39,7 +53,7 @@ def read_event_file(file: ScanFile, options: Options) -> Scan:
         tof_fwhm=fwhm,
         tof_window=file.scalar("tof_window"),
         tof_bin=width,
-        span=None if duration is None else _span(duration, time),
+        span=span,
         half_life=file.scalar("half_life"),
         grid=grid,
         truth=truth_on(grid, file, grid),
@@ -52,6 +66,12 @@ def read_event_file(file: ScanFile, options: Options) -> Scan:
         sensitivity=file.array("sensitivity", None),
         background_total=file.scalar("background_total"),
     )
+    if share is not None:  # arrays from other files are whole
+        if options.factors is not None and given.factors is not None:
+            if not file.holds(options.factors):
+                given = given._replace(factors=share.of("factors", given.factors))
+        if given.scatter is not None and not file.holds(options.background):
+            given = given._replace(scatter=share.of("data.background", given.scatter))
     return scan_of_events(events, options, given)
 
 

@@ -16,6 +16,19 @@ class Frame(NamedTuple):
     exposure: float  # what the duration and the decay multiply the factors by
 
 
+def window_of(options: Options) -> np.ndarray:
+    window = as_vector("data.time", options.time)
+    if len(window) != 2 or not window[0] < window[1]:
+        raise InputError(f"data.time must be [start,end] in seconds; got {options.time}.")
+    return window
+
+
+def within(time: np.ndarray, window: np.ndarray, last: float) -> np.ndarray:
+    """A window that reaches the list's ``last`` moment includes it."""
+    end = min(last, float(window[1]))
+    return (time >= window[0]) & ((time < end) | (end == last))
+
+
 def frame_of(events: EventList, options: Options) -> Frame:
     """The activity is referred to time 0, so that all frames of a list compare."""
     half_life = events.half_life if options.half_life is None else options.half_life
@@ -31,11 +44,9 @@ def frame_of(events: EventList, options: Options) -> Frame:
 
     start, end = span
     if options.time is not None and events.time is not None:
-        window = as_vector("data.time", options.time)
-        if len(window) != 2 or not window[0] < window[1]:
-            raise InputError(f"data.time must be [start,end] in seconds; got {options.time}.")
+        window = window_of(options)
         start, end = max(start, float(window[0])), min(end, float(window[1]))
-        everything = (events.time >= window[0]) & ((events.time < end) | (end == span[1]))
+        everything = within(events.time, window, span[1])
         if not end > start or not everything.any():
             raise InputError(
                 f"it has no events from {window[0]:g} to {window[1]:g} s, which data.time asks "

@@ -14,10 +14,12 @@ from torchpet.io.scans.doubts.mu_map import check_lines
 from torchpet.io.scans.lists.flight_checks import refuse_picoseconds, sign_note
 from torchpet.io.scans.lists.frames import frame_of
 from torchpet.io.scans.lists.randoms import singles
+from torchpet.io.scans.lists.shares import as_share
 from torchpet.io.scans.lists.survey import Pairs, Survey
 from torchpet.io.scans.options import Options
 from torchpet.io.scans.scan_file import ScanFile, named_array
 from torchpet.io.scans.scan_grid import adjusted_grid, require_own_grid
+from torchpet.ranks.place import readers
 from torchpet.scan import Events, Scan
 from torchpet.scan.checks import checked_bins
 from torchpet.scan.events import checked_pairs
@@ -54,7 +56,7 @@ class Given(NamedTuple):
 def scan_of_events(
     events: EventList, options: Options, given: Given | None = None, mu: MuMap | None = None
 ) -> Scan:
-    """``mu`` stands in for ``options.mu_map``."""
+    """``mu`` stands in for ``options.mu_map``. Of several ranks, each gives its own events."""
     given, scanner = given or Given(scatter=scatter_of(options)), events.scanner
     _check(events)
     own_grid = events.grid or default_grid(scanner)
@@ -76,7 +78,8 @@ def scan_of_events(
     geometry = Events(scanner.crystals, events.pairs[prompts], tof, events.tof_fwhm, events.tof_bin)
     delayeds = events.pairs[frame.chosen & delayed]
     rates = singles(scanner, delayeds[: len(delayeds) * (given.background is None)])
-    notes = [*events.notes]
+    notes, group = [*events.notes], readers()
+    all_prompts, all_delayeds = (int(group.total(len(x))) for x in (geometry.pairs, delayeds))
 
     def of_pairs(a: np.ndarray, b: np.ndarray, chance: float = 1.0) -> Sample:
         first, second = scanner.crystals[a], scanner.crystals[b]
@@ -92,45 +95,55 @@ def scan_of_events(
         own, recorded = of_pairs(a, b), scanner.coincident(a, b)
         factors[part], background[part] = own.factors * recorded, own.background * recorded
     if given.factors is None:
-        notes += _unrecorded(int(np.count_nonzero(factors == 0)), len(factors))
+        notes += _unrecorded(int(group.total(int(np.count_nonzero(factors == 0)))), all_prompts)
     else:
         factors = scale * per_event("factors", given.factors)
-    total: float | None = len(delayeds)
+    total: float | None = all_delayeds
     if given.background is not None:
         background, total = per_event("background", given.background), given.background_total
-    elif len(delayeds):
+    elif all_delayeds:
         background *= _share_of_the_window(events)
     if given.scatter is not None:
         background, total = background + per_event("data.background", given.scatter), None
 
     sensitivity, sample, surveyed = given.sensitivity, None, None
     if sensitivity is None:
-        pairs = Pairs(scanner, grid, len(factors))
-        survey = Survey(grid, pairs.count)
-        for a, b in pairs:
+        pairs = Pairs(scanner, grid, all_prompts)
+        survey = Survey(grid, pairs.count, group.rank)
+        for a, b in pairs.among(group):
             survey.add(of_pairs(a, b, pairs.chance))
-        sensitivity, surveyed = survey.sensitivity, survey.sample
+        sensitivity, surveyed = group.sum(survey.sensitivity), group.stacked(survey.sample)
         if given.background is None and given.scatter is None:
             sample = surveyed
         notes += [NO_NORM] * (not scanner.has_norm) + [NO_ATTENUATION] * (mu is None)
     else:
         sensitivity = scale * sensitivity
     if given.background is None and given.scatter is None:
-        notes += [NO_SCATTER] + [_NO_RANDOMS] * (not len(delayeds))
+        notes += [NO_SCATTER] + [_NO_RANDOMS] * (not all_delayeds)
     scan = Scan(
         np.ones(geometry.shape),
         geometry=geometry,
         grid=grid,
         factors=factors,
-        background=background if background.any() else None,
+        background=background if group.total(bool(background.any())) else None,
         truth=truth,
         activity_unit=options.activity_unit or events.activity_unit,
         sensitivity=sensitivity,
         background_total=total,
         sample=sample,
     )
-    check_lines(scan, surveyed, mu, options)
-    return scan.with_bins(notes=(*sign_note(scan), *notes))
+    if group.rank == 0:
+        check_lines(scan, _thinned(surveyed, group.size), mu, options)
+        notes = [*sign_note(scan), *notes]
+    return as_share(scan.with_bins(notes=tuple(notes)), group)
+
+
+def _thinned(sample: np.ndarray | None, ranks: int) -> np.ndarray | None:
+    """The lines as one rank's share of the events sees them."""
+    if sample is None or ranks == 1:
+        return sample
+    some = Sample.of(sample)
+    return some._replace(factors=some.factors / ranks, background=some.background / ranks).table()
 
 
 def scatter_of(options: Options, file: ScanFile | None = None) -> np.ndarray | None:

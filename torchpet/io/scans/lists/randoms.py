@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from torchpet.ranks.place import readers
 from torchpet.scan.scanner import Scanner
 
 _PARTNERS = 1000  # crystals, evenly spread, that stand for all in a crystal's fan
@@ -15,11 +16,11 @@ def singles(scanner: Scanner, delayeds: np.ndarray) -> np.ndarray:
 
     A crystal's own delayeds are often a handful. So its ρ is drawn toward its efficiency times
     the levels of its layer along the axis and of its sector round it, as far as the crystals
-    scatter no more than Poisson's law explains.
+    scatter no more than Poisson's law explains. The delayeds of all ranks count.
     """
     count = len(scanner.crystals)
-    seen = np.bincount(delayeds.ravel(), minlength=count).astype(float)
-    if not len(delayeds):
+    seen = readers().sum(np.bincount(delayeds.ravel(), minlength=count).astype(float))
+    if not (ends := int(seen.sum())):
         return seen
     steps = np.arange(min(_PARTNERS, count))
     partners = steps if count <= _PARTNERS else (steps * 0.6180339887 % 1 * count).astype(int)
@@ -32,7 +33,7 @@ def singles(scanner: Scanner, delayeds: np.ndarray) -> np.ndarray:
         return np.concatenate(sums) * (rates.sum() / max(rates[partners].sum(), 1e-300))
 
     def groups(places: np.ndarray, most: int) -> np.ndarray:
-        cuts = np.linspace(0, 1, 2 + min(2 * len(delayeds) // _DELAYEDS_PER_GROUP, most))[1:-1]
+        cuts = np.linspace(0, 1, 2 + min(ends // _DELAYEDS_PER_GROUP, most))[1:-1]
         return np.searchsorted(np.quantile(places, cuts), places)
 
     def level(group: np.ndarray, exposure: np.ndarray) -> np.ndarray:
@@ -50,4 +51,4 @@ def singles(scanner: Scanner, delayeds: np.ndarray) -> np.ndarray:
         own = (1 + excess * seen) / (1 + excess * mean)  # a gamma prior's posterior mean
         # Both ends of a pair answer for a misfit, so each takes half a step.
         rates = np.sqrt(rates * scanner.efficiency * (exposure > 0) * levels * own)
-    return rates * np.sqrt(2 * len(delayeds) / max(rates @ fan_sums(rates), 1e-300))
+    return rates * np.sqrt(ends / max(rates @ fan_sums(rates), 1e-300))

@@ -10,26 +10,30 @@ import numpy as np
 from torchpet.errors import InputError
 from torchpet.errors.limits import check_events
 from torchpet.grid.grid import Grid, centred_affine
+from torchpet.io.scans.lists.frames import window_of
 from torchpet.io.scans.lists.physics import Given, default_grid, scan_of_events, scatter_of
+from torchpet.io.scans.lists.shares import Dealer
 from torchpet.io.scans.options import Options
+from torchpet.ranks.place import readers
 from torchpet.scan import Scan
-from torchpet.scan.checks import as_vector
 from torchpet.scan.scanner import EventList, Scanner
 
 _CHECKED_EVERY = 2**18  # events, since asking for the free memory takes longer than a short piece
 
 
 class Recording:
-    """The events within ``data.time``, and their share of a scatter estimate for the whole file."""
+    """The events within ``data.time``, and their share of a scatter estimate for the whole file.
+
+    Of several ranks, each keeps only its own of them. ``count`` is that of all.
+    """
 
     def __init__(self, options: Options) -> None:
         self.options, self.count = options, 0
         self.start, self.end = -math.inf, math.inf
         if options.time is not None:
-            window = as_vector("data.time", options.time)
-            if len(window) != 2 or not window[0] < window[1]:
-                raise InputError(f"data.time must be [start,end] in seconds; got {options.time}.")
-            self.start, self.end = map(float, window)
+            self.start, self.end = map(float, window_of(options))
+        self._group = readers()
+        self._dealer = Dealer(self._group)
         self._scatter = scatter_of(options)
         self._chosen: list[np.ndarray] = []
         self._delayed: list[np.ndarray] = []
@@ -39,7 +43,7 @@ class Recording:
         """Refuse early a file that seems to hold too many events, if all of them are wanted."""
         if self.options.time is None:
             try:
-                check_events(events)
+                check_events(events // self._group.size)
             except InputError as error:
                 raise InputError(f"to judge by its size, {error}") from None
 
@@ -55,7 +59,10 @@ class Recording:
         """Add the chosen events, under the names of an ``EventList``."""
         before, self.count = self.count, self.count + len(columns["pairs"])
         if self.count // _CHECKED_EVERY > before // _CHECKED_EVERY:
-            check_events(self.count)
+            check_events(self.count // self._group.size)
+        if self._group.size > 1:
+            own = self._dealer.own(columns["delayed"])
+            columns = {name: values[own] for name, values in columns.items()}
         for name, values in columns.items():
             self._columns.setdefault(name, []).append(values)
 
@@ -87,7 +94,11 @@ class Recording:
                     f"data.background has {scatter.size:,} values, but the file has "
                     f"{len(chosen):,} events, of which {prompts:,} are prompts. Give one for each."
                 )
-            scatter = scatter.ravel()[chosen if scatter.size == len(chosen) else chosen[~delayed]]
+            by_event = scatter.size == len(chosen)
+            scatter = scatter.ravel()[chosen if by_event else chosen[~delayed]]
+            if self._group.size > 1:
+                of_prompts = scatter[~delayed[chosen]] if by_event else scatter
+                scatter = of_prompts[self._group.rank :: self._group.size]
         return scan_of_events(events, self.options, Given(scatter=scatter))
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from torchpet.grid import Grid
 from torchpet.io.progress import tracked
+from torchpet.ranks.place import Readers
 from torchpet.scan.geometry import Lines
 from torchpet.scan.pools import Sample, reach
 from torchpet.scan.scanner import Scanner
@@ -21,9 +22,9 @@ _LINES_PER_EVENT, _LEAST_LINES = 30, 50
 class Survey:
     """Adds up the ``sensitivity``, and keeps a random ``sample`` of about ``lines`` lines."""
 
-    def __init__(self, grid: Grid, lines: float) -> None:
+    def __init__(self, grid: Grid, lines: float, seed: int = 0) -> None:
         self.grid, self.sensitivity = grid, np.zeros(grid.shape)
-        self._share, self._random = min(_SAMPLE / max(lines, 1), 1), np.random.default_rng(0)
+        self._share, self._random = min(_SAMPLE / max(lines, 1), 1), np.random.default_rng(seed)
         self._tables = [np.zeros((0, 9), np.float32)]
 
     def add(self, lines: Sample) -> None:
@@ -60,11 +61,19 @@ class Pairs:
         self.chance, self.count = 1 / self._stride, useful * self._total / self._stride
 
     def __iter__(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """One pair at random from each run of ``_stride``, in the order of a triangular table."""
+        return self.among(Readers())
+
+    def among(self, group: Readers) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """One pair at random from each run of ``_stride``, in the order of a triangular table.
+
+        The ranks take the batches in turn.
+        """
         random, stride = np.random.default_rng(1), self._stride
         for start in tracked(range(0, self._total, _BATCH * stride), "Finding the sensitivity"):
             index = np.arange(start, min(start + _BATCH * stride, self._total), stride)
             index = index + random.integers(stride, size=len(index))
+            if start // (_BATCH * stride) % group.size != group.rank:
+                continue
             index = index[index < self._total]
             row = ((1 + np.sqrt(1 + 8.0 * index)) // 2).astype(np.int64)
             a, b = self._useful(self._alive[row], self._alive[index - row * (row - 1) // 2])
