@@ -6,10 +6,13 @@ from argparse import Namespace
 import numpy as np
 import pytest
 import torch
+from scipy import sparse
 
 import torchpet
 from tests.commands import TINY, command, skip_reports  # noqa: F401
 from tests.event_lists import TINY as LIST
+from tests.io.test_vendor_lists import save_safir
+from tests.io.vendor_lists import COARSE
 from tests.jobs import tiny
 from tests.jobs.ranks import on, ranks
 from torchpet import Engine, InputError
@@ -71,6 +74,11 @@ def test_ranks_give_one_processs_energy_gradient_and_file(events, tmp_path, monk
     frame = {"time": [100, 500]}
     whole = torchpet.read_scan(events, **frame)
     scattered = torchpet.read_scan(events, background=tmp_path / "scatter.npy", **frame)
+    safir, crystal_map = save_safir(tmp_path)
+    np.save(tmp_path / "each.npy", np.linspace(0, 1e-5, 1000))
+    options = {"crystal_map": crystal_map, "background": tmp_path / "each.npy", **COARSE}
+    options["time"] = [1.02, 1.05]
+    decoded = torchpet.read_scan(safir, **options)
     expected = [answers(scan) for scan in (whole, tiny.scan())]
     # The limit is on each share.
     monkeypatch.setattr("torchpet.errors.limits.MAX_EVENTS", whole.counts.size // 2)
@@ -86,13 +94,18 @@ def test_ranks_give_one_processs_energy_gradient_and_file(events, tmp_path, monk
         assert_close(answers(dealt(tiny.scan())), expected[1])
         other = torchpet.read_share(events, background=tmp_path / "scatter.npy", **frame)
         torchpet.write_scan(other, tmp_path / "whole.npz")
+        torchpet.write_scan(torchpet.read_share(safir, **options), tmp_path / "safir.npz")
         return share, scan_digest(other)
 
     share, digest = on(3, work)
     stored = torchpet.read_scan(tmp_path / "whole.npz")
     assert scan_digest(stored) == digest
-    for name, values in scattered.measured().items():
-        assert values is None or np.allclose(stored.measured()[name], values, 1e-12, 0)
+    for ours, theirs in (
+        (stored, scattered),
+        (torchpet.read_scan(tmp_path / "safir.npz"), decoded),
+    ):
+        for name, values in theirs.measured().items():
+            assert values is None or np.allclose(ours.measured()[name], values, 1e-12, 0)
     with pytest.raises(InputError, match="other ranks have ended"):
         torchpet.mlem(share)
 
@@ -134,6 +147,18 @@ def test_the_command_runs_on_ranks_and_they_end_with_rank_0(command, tmp_path): 
     assert [path.name for path in tmp_path.iterdir()] == ["out"]
     with ranks(2, lambda: sys.exit(execute([*line.split(), "seed=2"]))) as others:
         assert "different commands" in command(line, status=2)
+
+
+def test_a_system_matrix_is_refused_and_the_ranks_go_on():
+    scan = tiny.scan()
+    matrix = sparse.csr_matrix(np.ones((scan.counts.size, 64)))
+
+    def work():
+        with pytest.raises(InputError, match="cannot be shared"):
+            tiny.run(operator=torchpet.Matrix(matrix))
+        return tiny.run()
+
+    assert np.isfinite(on(2, work).mean).all()
 
 
 def test_a_scanners_list_is_dealt_in_turn_as_it_goes_by():
