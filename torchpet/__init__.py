@@ -4,18 +4,16 @@ The names in ``__all__`` are the public interface. They are imported when first 
 ``torchpet --help`` does not wait for PyTorch.
 """
 
-import contextlib
 import importlib
 import os
 from typing import Any
 
 __version__ = "0.1.0"
 
-# OpenMP's threads spin for milliseconds while they wait. That is quickest on an idle machine, and
-# over ten times slower beside one busy program. This takes effect unless PyTorch came first.
-with contextlib.suppress(OSError, ValueError, IndexError), open("/proc/loadavg") as _load:
-    if int(_load.read().split()[3].partition("/")[0]) > 1 and "OMP_WAIT_POLICY" not in os.environ:
-        os.environ.setdefault("GOMP_SPINCOUNT", "1000")
+# OpenMP's threads spin for milliseconds while they wait. That saves a tenth on an idle machine, and
+# is four times slower beside one busy program. This takes effect unless PyTorch came first.
+if "OMP_WAIT_POLICY" not in os.environ:
+    os.environ.setdefault("GOMP_SPINCOUNT", "300")
 
 _PUBLIC = {
     "errors": ("InputError", "InputWarning"),

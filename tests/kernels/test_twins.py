@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from torchpet import Grid
 from torchpet.kernels import chains, differences, pointwise, poisson
 from torchpet.kernels.layout import chains_innermost, compiled, plain_twins
+from torchpet.kernels.low_rank import subtract_low_rank
 from torchpet.kernels.pyramid import pyramid
 from torchpet.model.edges import Edges
 from torchpet.model.links import links_for
@@ -122,3 +123,15 @@ def test_kernels_are_the_default_for_float32_alone():
     assert compiled(x) and not compiled(x.double()) and not compiled(x.clone().requires_grad_())
     with plain_twins():
         assert not compiled(x)
+
+
+@quick
+@given(counts_of_chains, shapes, st.integers(1, 9))
+def test_a_low_rank_product_matches_its_twin(count, shape, rank):
+    w, v = (batch(rank, shape, seed=seed).flatten(1).contiguous() for seed in (1, 2))
+    shares = torch.linspace(0.1, 1, rank) / w.shape[1]
+    agrees(
+        lambda x, y: subtract_low_rank(x.clone(), w.to(x), shares.to(x), v.to(x), y),
+        batch(count, shape),
+        batch(count, shape, seed=3),
+    )

@@ -14,7 +14,7 @@ from numba import prange
 from torch import Tensor
 
 from torchpet.kernels.jit import inline, kernel
-from torchpet.kernels.lanes import WIDTH, item, load, spread, store
+from torchpet.kernels.lanes import WIDTH, item, load, store
 from torchpet.kernels.layout import as_volume, compiled, empty, pack, unpack
 from torchpet.kernels.separable import along_axes
 
@@ -41,31 +41,35 @@ class Resampling:
         self.shape = tuple(len(matrix) for matrix in matrices)
         self._matrices = [torch.tensor(matrix) for matrix in matrices]
         planes, rows, columns = [np.eye(1), *matrices][-3:]
-        self._taps = (*_taps(planes, 4), *_taps(rows, 4), *_taps(columns, 4))
+        across = int(np.count_nonzero(columns, axis=1).max())
+        self._taps = (*_taps(planes, 4), *_taps(rows, 4), *_taps(columns, across))
 
     def __call__(self, x: Tensor, scale: Tensor | None = None, y: Tensor | None = None) -> Tensor:
-        """The resampled ``x``, plus the image ``scale`` times the batch ``y`` if they are given."""
+        """The resampled ``x``, plus a batch ``y`` times an image ``scale`` if they are given."""
         if not compiled(x):
             out = along_axes(x, [matrix.to(x) for matrix in self._matrices])
-            return out if scale is None or y is None else out.addcmul(scale, y)
+            return out if y is None else out + y if scale is None else out.addcmul(scale, y)
         packed = pack(x)
         out_packed = empty((*self.shape, packed.shape[-1]))
         extra = (np.empty(0, np.float32),) * 2
-        if scale is not None and y is not None:
-            extra = (scale.numpy().ravel(), pack(y).ravel())
+        if y is not None:
+            extra = (extra[0] if scale is None else scale.numpy().ravel(), pack(y).ravel())
         threads = numba.get_num_threads() if packed.size + out_packed.size > 50_000 else 1
         _resample(as_volume(packed), as_volume(out_packed), threads, extra, self._taps)
         return unpack(out_packed, len(x))
 
 
 def pyramid(
-    shape: tuple[int, ...], spacing: tuple[float, ...]
+    shape: tuple[int, ...], spacing: tuple[float, ...], kept: int | None = None
 ) -> list[tuple[Resampling, Resampling]]:
-    """A pair (coarsen, refine) for each step down to two pixels. Finer axes are halved first."""
+    """A pair (coarsen, refine) for each step down to two pixels. Finer axes are halved first.
+
+    The axis ``kept`` is never halved.
+    """
     steps = []
-    while max(shape) > 2:
-        finest = min(h for n, h in zip(shape, spacing, strict=True) if n > 2)
-        halve = [n > 2 and h < 1.5 * finest for n, h in zip(shape, spacing, strict=True)]
+    while free := [axis for axis, n in enumerate(shape) if n > 2 and axis != kept]:
+        finest = min(spacing[axis] for axis in free)
+        halve = [axis in free and h < 1.5 * finest for axis, h in enumerate(spacing)]
         coarse = tuple((n + 1) // 2 if yes else n for n, yes in zip(shape, halve, strict=True))
         matrices = [_interpolation(*sizes) for sizes in zip(shape, coarse, strict=True)]
         steps.append((Resampling([matrix.T for matrix in matrices]), Resampling(matrices)))
@@ -90,7 +94,7 @@ def _resample(x: Any, out: Any, threads: int, extra: Any, taps: Any) -> None:
 def _resample_lines(x: Any, out: Any, first: int, last: int, scale: Any, y: Any, taps: Any) -> None:
     plane_index, plane_weight, row_index, row_weight, column_index, column_weight = taps
     _, rows, columns, lanes = out.shape
-    stride = x.shape[2] * lanes
+    stride, across = x.shape[2] * lanes, column_index.shape[1]
     room = np.empty(stride + WIDTH, np.float32)
     line = room[(-np.int64(room.ctypes.data) & 63) // 4 :]
     for k in range(first, last):
@@ -105,17 +109,25 @@ def _resample_lines(x: Any, out: Any, first: int, last: int, scale: Any, y: Any,
             c, wc = (base + row_index[r, 2]) * stride, weight * row_weight[r, 2]
             d, wd = (base + row_index[r, 3]) * stride, weight * row_weight[r, 3]
             for i in range(0, stride, WIDTH):
-                value = load(x, a + i) * wa + load(x, b + i) * wb
+                value = load(x, a + i) * wa
+                if wb != 0:
+                    value += load(x, b + i) * wb
                 if wc != 0:
                     value += load(x, c + i) * wc + load(x, d + i) * wd
                 store(line, i, value + load(line, i) if tap else value)
         for lane in range(0, lanes, WIDTH):
             for column in range(columns):
-                pixel = k * columns + column
-                total = spread(0.0)
+                pixel, tap = k * columns + column, across * column
+                total = load(line, item(column_index, tap) * lanes + lane)
+                total = total * item(column_weight, tap)
+                if across > 1:
+                    source = item(column_index, tap + 1) * lanes + lane
+                    total += load(line, source) * item(column_weight, tap + 1)
+                for later in range(tap + 2, tap + across):
+                    source = item(column_index, later) * lanes + lane
+                    total += load(line, source) * item(column_weight, later)
                 if len(scale):
-                    total = load(y, pixel * lanes + lane) * item(scale, pixel)
-                for tap in range(4):
-                    source = item(column_index, 4 * column + tap) * lanes + lane
-                    total += load(line, source) * item(column_weight, 4 * column + tap)
+                    total += load(y, pixel * lanes + lane) * item(scale, pixel)
+                elif len(y):
+                    total += load(y, pixel * lanes + lane)
                 store(out, pixel * lanes + lane, total)

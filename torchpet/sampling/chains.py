@@ -18,7 +18,8 @@ from torchpet.sampling.sheared import ShearedHMC
 from torchpet.sampling.tuning import tuner_for
 from torchpet.sampling.tuning.shear import ShearTuner, fitted_shear, placed
 
-_SCATTER = 0.5  # the starts' sd, over that of the rough image of z
+# The starts' sd, over that of the centre's z: a rough image, or the mean of the learning's chains.
+_SCATTER, _SCATTER_ONCE_LEARNT = 0.5, 0.2
 _LEAST_SCATTER = 0.2  # for an image that is flat
 
 
@@ -128,13 +129,16 @@ class Chains:
             self.state = self.state._replace(**stored["at"])
 
 
-def scattered(posterior: Posterior, chains: int, generator: torch.Generator) -> Position:
+def scattered(
+    posterior: Posterior, chains: int, generator: torch.Generator, learnt: bool = False
+) -> Position:
     """Starts that lie apart: the posterior's centre, plus a draw of the Gaussian for each chain.
 
-    The draw's largest modes are cut down until it varies half as much as the centre does.
+    The draw's largest modes are cut down until it varies less than the centre does.
     """
     gaussian, start = posterior.prior.gaussian, posterior.start
-    wanted = max(_SCATTER * float(start.std(correction=0)), _LEAST_SCATTER) ** 2 * start.numel()
+    share = _SCATTER_ONCE_LEARNT if learnt else _SCATTER
+    wanted = max(share * float(start.std(correction=0)), _LEAST_SCATTER) ** 2 * start.numel()
     cap = float(gaussian.scales.max())
     while float(gaussian.scales.clamp_max(cap).square().sum()) > wanted:
         cap *= 0.8

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchpet.kernels.lanes import WIDTH
 from torchpet.kernels.layout import chains_innermost
+from torchpet.kernels.low_rank import subtract_low_rank
 from torchpet.state import Stateful
 
 _RANK = 32  # two batches of lanes; each direction adds to the cost of every step
@@ -41,10 +42,7 @@ class Deflation(Stateful):
         return self._subtract(velocity, self.momenta, velocity, 1 - self.kept.sqrt())
 
     def _subtract(self, x: Tensor, duals: Tensor, y: Tensor, shares: Tensor) -> Tensor:
-        if not len(shares):
-            return x
-        amounts = shares[:, None] * (duals @ y.flatten(1).T)
-        return x.flatten(1).T.addmm_(self.directions.T, amounts, alpha=-1).T.reshape(x.shape)
+        return subtract_low_rank(x, self.directions, shares, duals, y) if len(shares) else x
 
 
 def stiff_directions(inverse_mass: LinearMap, misfit_gradient: LinearMap, z: Tensor) -> Deflation:

@@ -1,6 +1,5 @@
 """Hamiltonian Monte Carlo."""
 
-import math
 from typing import NamedTuple
 
 import torch
@@ -14,12 +13,12 @@ from torchpet.state.settings import AUTO, auto_or_number
 
 _MOST_STEPS = 256  # bounds the cost of a path while the step size is still far too small
 _DIVERGENT = 1000.0  # an error in the energy that counts as a divergence: Stan's max_deltaH
-_FIRST_PATH = 1.5  # a quarter turn of a mode that the preconditioner fits
-_STEP_JITTER = 0.3  # the step is up to this share shorter, which frees a stuck chain
-_PATH_RANGE = (0.25, 1.75)  # times the mean length, at random: a fixed length resonates
+_FIRST_PATH = 1.0  # enough to tune on: the fastest modes make the energy's error
+_STEP_JITTER = 0.2  # the step is up to this share shorter, which frees a stuck chain
+_PATH_RANGE = (0.55, 1.45)  # times the mean length, at random: a fixed length resonates
 # Steps come in pairs: kick b, drift, kick 1 - 2b, drift, kick b. Leapfrog has b = 1/4, and this
 # b has a far smaller energy error for the same number of gradients.
-_OUTER_KICK = 0.21
+_OUTER_KICK = 0.2
 
 
 def divergences(log_ratio: Tensor) -> int:
@@ -41,7 +40,7 @@ class HMC(Sampler):
     """
 
     stateful = ("path_length", "preconditioner")
-    warmup = 44
+    warmup = 24
     first_step_size = 0.1
     needs_settling = True
 
@@ -71,7 +70,7 @@ class HMC(Sampler):
         long, short = torch.rand(2, generator=generator, device=state.z.device).tolist()
         step_size = self.step_size * (1 - _STEP_JITTER * short)
         path_length = self.path_length * (_PATH_RANGE[0] + (_PATH_RANGE[1] - _PATH_RANGE[0]) * long)
-        steps = min(2 * math.ceil(path_length / step_size / 2), _MOST_STEPS)
+        steps = min(2 * max(round(path_length / step_size / 2), 1), _MOST_STEPS)
         velocity = self.preconditioner.draw(state.z, generator)
         proposal, log_ratio = self.follow(state, velocity, step_size, steps)
         moved, info = metropolis(state, proposal, log_ratio, generator, steps)

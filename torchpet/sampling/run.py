@@ -52,6 +52,7 @@ class Run(Stateful):
     ) -> None:
         self.posterior, self.engine, self.store = posterior, engine, store
         usual = round(sampler.warmup * math.sqrt(max(1, _USUAL_CHAINS / engine.chains)))
+        usual *= 2 if posterior.unknowns and sampler.needs_settling else 1  # they are tuned too
         steps = usual if engine.warmup is None else engine.warmup
         tuning = Stage(Chains(sampler, Target(posterior), steps), steps, engine.chains)
         self.warm_up, self.monitor = WarmUp(posterior, [*stages, tuning], seed), Monitor(store)

@@ -128,7 +128,7 @@ class WarmUp(Stateful):
         self.posterior.update(stage.first_values())
         if last is None or last.learns != stage.learns:
             self.generator.manual_seed(_LEARNING_SEED if stage.learns else self._seed)
-            position = scattered(self.posterior, stage.count, self.generator)
+            position = scattered(self.posterior, stage.count, self.generator, last is not None)
         else:
             position = picked(last.chains.position, stage.count)
         self.stages_left = len(self.stages) - index - 1

@@ -11,16 +11,16 @@ from torchpet.sampling.hmc import HMC, HMCState
 from torchpet.sampling.sampler import Info
 from torchpet.sampling.tuning.step_size import Parameters, Tuner, tuner_for
 
-# The shares of the warm-up at which two windows end. The last fifth is left to the step size.
-_PRECONDITIONING, _MEASURING = 0.45, 0.8
+# The shares of the warm-up at which two windows end. The last quarter is left to the step size.
+_PRECONDITIONING, _MEASURING = 0.33, 0.75
 # The share of the running curvatures that a step replaces: about 32 gradients' worth of memory,
 # within these bounds. It falls to a third by the window's end.
 _MEMORY, _RATES = 32, (0.1, 0.35)
 _DEFLATED_STEP = 1.4  # deflation allows a step about this much longer, which saves tuning up to it
-_TRIAL_PATH = 3.5  # long enough for the slowest pixels to turn measurably
-_PATHS = (1.0, 10.0)  # a shorter path is a random walk, and a longer one suits only a few pixels
-_TURN = 1.25  # radians of their oscillation that the slowest pixels should make on a path
-_SLOWEST = 1 / 500  # the share of pixels that count as the slowest
+_TRIAL_PATH = 2.5  # long enough for the slowest pixels to turn measurably
+_PATHS = (2.0, 10.0)  # a shorter path is a random walk, and a longer one suits only a few pixels
+_TURN = 1.4  # radians of their oscillation that the slowest pixels should make on a path
+_SLOWEST = 10  # pixels that count as the slowest, or a thousandth of them if that is fewer
 _RATIO_BLUR = 0.7  # pixels: the measured turns are noisy, and slow pixels come in patches
 
 
@@ -86,7 +86,7 @@ class HMCTuner(Tuner):
         self.moments, acceptance = [], sum(self.accepted) / len(self.accepted)
         ratio = jumps / (2 * acceptance * (squares - total**2)).clamp_min(1e-30)
         smooth = blur(ratio[None], [_RATIO_BLUR] * ratio.ndim).flatten()
-        slow = float(torch.kthvalue(smooth.cpu(), 1 + int(len(smooth) * _SLOWEST)).values)
+        slow = float(torch.kthvalue(smooth.cpu(), 1 + min(len(smooth) // 1000, _SLOWEST)).values)
         if not (turn := math.acos(1 - min(slow, 1.0))) > 0:
             return {}
         return {"path_length": min(max(sampler.path_length * _TURN / turn, _PATHS[0]), _PATHS[1])}

@@ -13,6 +13,7 @@ Parameters = dict[str, Any]
 _AVERAGED_FROM = 0.75  # of the warm-up: by then the rest of the tuning has nearly ended
 _GAIN_HALVES_AT = 30  # steps. It falls as 1/√n, as in Nesterov's dual averaging
 _FULL_GAIN_CHAINS = 8  # with fewer, the mean acceptance is noisy, and counts for less
+_ROOM, _LARGEST_FALL = 0.25, 0.8
 _SMALLEST = 1e-12
 
 
@@ -46,6 +47,8 @@ class Tuner(Stateful):
         if not sampler.tunes_step_size:
             return {}
         error = float(info.acceptance.mean()) - sampler.target_acceptance
+        # Near 1 the acceptance has little room to err upward, so there an error counts for more.
+        error = max(error * max(_ROOM / (1 - sampler.target_acceptance), 1), -_LARGEST_FALL)
         trust = min(1.0, len(info.acceptance) / _FULL_GAIN_CHAINS)
         step_size *= math.exp(error * math.sqrt(trust / (1 + 3 * self.taken / _GAIN_HALVES_AT)))
         step_size = min(max(step_size, _SMALLEST), sampler.largest_step_size)
