@@ -1,4 +1,4 @@
 _target_: torchpet.HMC
 step_size: auto
 path_length: auto
-target_acceptance: 0.8
+target_acceptance: auto # 0.9

@@ -152,7 +152,7 @@ def whole():
 @pytest.mark.filterwarnings("ignore:With no outlines")
 def test_a_run_with_unknowns_resumes_from_every_stage(whole, tmp_path):
     warm, folder = whole.summary["warmup"], stopped(tmp_path / "a", 2, **UNKNOWNS)
-    for step in (12, 27, 44, warm - 3, warm, warm + 3):
+    for step in (12, 22, warm - 12, warm - 3, warm, warm + 3):
         with interrupted_at(step):
             resume(folder)
     assert_same(resume(folder), whole)

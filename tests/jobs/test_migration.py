@@ -10,7 +10,7 @@ import torchpet
 from tests.commands import skip_reports
 from tests.jobs.tiny import assert_refused
 from tests.stored_run import FIXTURES
-from torchpet import Engine, InputError, load, merge, reconstruct, resume
+from torchpet import HMC, Engine, InputError, load, merge, reconstruct, resume
 from torchpet.jobs.execution import PARTS, Sitting
 from torchpet.jobs.folder import RunFolder
 from torchpet.jobs.reconstruct import settings_of
@@ -36,7 +36,8 @@ def test_a_run_stopped_in_its_warm_up_begins_it_again_and_says_so(copied):
     folder = copied("format_1_stopped_in_warm_up")
     result = resume(folder)
     assert any("begun again" in note for note in result.summary["notes"])
-    fresh = reconstruct(result.scan, engine=Engine(chains=2, warmup=10, draws=8), threads=1)
+    parts = {"sampler": HMC(target_acceptance=0.8), "engine": Engine(chains=2, warmup=10, draws=8)}
+    fresh = reconstruct(result.scan, **parts, threads=1)
     assert np.array_equal(result.draws, fresh.draws)
 
 

@@ -56,8 +56,11 @@ def links_for(guide: Tensor, grid: Grid, inside: Tensor, window: float) -> Tenso
             weight = (sign * w[a, b]).clamp_min(0)
         else:
             weight = w[a, a] - sum(_entry(w, a, c).abs() for c in axes if c != a)
-        for axis in set(axes) - {a, b}:  # a link is shared by the cells on both its sides
-            weight = _between(_padded(weight, axis, 1, 1), [axis])
+        # A link is shared by the cells on both its sides. Beyond the border those are made up, or
+        # pixels there would be held half as firmly, and would take up the background's noise.
+        for axis in sorted(set(axes) - {a, b}):
+            first, last = (weight.narrow(axis, end, 1).clamp_min(0) for end in (0, -1))
+            weight = _between(torch.cat([first, weight, last], axis), [axis])
         weight = _padded(weight, a, 0, 1)
         links.append(_padded(weight, b, int(sign < 0), int(sign > 0)))
     return torch.stack(links).flatten(1).contiguous()

@@ -16,6 +16,7 @@ _DIVERGENT = 1000.0  # an error in the energy that counts as a divergence: Stan'
 _FIRST_PATH = 1.0  # enough to tune on: the fastest modes make the energy's error
 _STEP_JITTER = 0.2  # the step is up to this share shorter, which frees a stuck chain
 _PATH_RANGE = (0.55, 1.45)  # times the mean length, at random: a fixed length resonates
+_ACCEPTANCE = 0.9  # a rejection repeats a draw of every pixel, which costs more than shorter steps
 # Steps come in pairs: kick b, drift, kick 1 - 2b, drift, kick b. Leapfrog has b = 1/4, and this
 # b has a far smaller energy error for the same number of gradients.
 _OUTER_KICK = 0.2
@@ -37,6 +38,7 @@ class HMC(Sampler):
 
     K is never inverted. If the kicks add up to the momentum p, so that v' = v + K p, the kinetic
     energy has changed by ½ ⟨p, v + v'⟩. ``path_length`` is the mean time that a path lasts.
+    ``target_acceptance=auto`` is 0.9.
     """
 
     stateful = ("path_length", "preconditioner")
@@ -48,9 +50,10 @@ class HMC(Sampler):
         self,
         step_size: float | str = AUTO,
         path_length: float | str = AUTO,
-        target_acceptance: float = 0.8,
+        target_acceptance: float | str = AUTO,
     ) -> None:
-        super().__init__(step_size, target_acceptance)
+        wanted = auto_or_number("sampler.target_acceptance", target_acceptance, above=0, below=1)
+        super().__init__(step_size, wanted or _ACCEPTANCE)
         given = auto_or_number("sampler.path_length", path_length, above=0)
         self.path_length = given or _FIRST_PATH
         self.tunes_path_length = given is None

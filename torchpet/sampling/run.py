@@ -27,7 +27,7 @@ _USUAL_CHAINS = 16  # that a sampler's ``warmup`` is meant for; fewer tell the t
 _FIRST_CHECK = 16  # draws at least, since R-hat means little with fewer
 _UNWATCHED = 1.25  # the worst pixel of all is likely to be this much worse than an even spread's
 _AFTER_A_MISS = 1.1  # a full look is dear, so aim beyond what the last one asked for
-_GROWTH = (1.05, 1.5)  # of a run from one check to the next, at least and at most
+_GROWTH = (1.05, 1.25)  # of a run from one check to the next, at least and at most
 
 
 class Run(Stateful):

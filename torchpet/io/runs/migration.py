@@ -23,6 +23,7 @@ _ADDED: dict[str, dict[str, Any]] = {
 }
 #: The same for hyperparameters.
 _NEUTRAL = {"power": 1.0, "bend_weight": 0.0}
+_FIRST_ACCEPTANCE = 0.8  # HMC's default in the first release
 _LINKS_IN_A_PLANE = 4
 _OF_THE_SAMPLER = ("ADMM did not", "The time ran out")  # format 1 kept these among the learning's
 
@@ -33,6 +34,9 @@ def essential(settings: Mapping[str, Any]) -> dict[str, Any]:
     for group, added in _ADDED.items():
         if isinstance(section := plain.get(group), Mapping):
             plain[group] = {k: v for k, v in section.items() if k not in added or v != added[k]}
+    sampler = plain.get("sampler")
+    if isinstance(sampler, Mapping) and sampler.get("target_acceptance") == "auto":
+        plain["sampler"] = {**sampler, "target_acceptance": _FIRST_ACCEPTANCE}
     return plain
 
 
