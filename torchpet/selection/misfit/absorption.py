@@ -10,7 +10,11 @@ _FLOOR = 0.01  # of the activity at which a typical count was emitted: empty pix
 
 
 def unabsorbed(
-    data: DataTerm, image: Tensor, changes: list[Tensor], weights: list[Tensor]
+    data: DataTerm,
+    image: Tensor,
+    changes: list[Tensor],
+    weights: list[Tensor],
+    floor: float = _FLOOR,
 ) -> list[Tensor]:
     """The residuals of least-squares fits of images to ``changes``, which are overwritten.
 
@@ -21,7 +25,7 @@ def unabsorbed(
     sensitivity = data.back_project(own.factors[None] for own in data.likelihoods)
     emitted = image * sensitivity
     typical = (emitted * image).sum() / emitted.sum()
-    scale = (image + _FLOOR * typical) / sensitivity.clamp_min(0.05 * sensitivity.max())
+    scale = (image + floor * typical) / sensitivity.clamp_min(0.05 * sensitivity.max())
     pulls = [own.factors * weight for own, weight in zip(data.likelihoods, weights, strict=True)]
     direction, last = None, None
     for _ in range(_STEPS):

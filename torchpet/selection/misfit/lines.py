@@ -16,6 +16,7 @@ from torchpet.selection.misfit.sinograms import least_background
 
 _FEWEST_LINES = 30  # of the sample, that must end at a crystal for its mean to be known
 _LEAST_CRYSTAL = 0.3
+_LEAST_BACKGROUND = 0.12  # a right model can come out 7% low, as the image takes up some of it
 
 
 def line_scores(data: DataTerm, scan: Scan, image: Tensor) -> dict[str, Score]:
@@ -34,12 +35,13 @@ def _background(data: DataTerm, scan: Scan, image: Tensor) -> Score | None:
     weights = [torch.where(r > 0, r / mean, 0) for r, mean in zip(ratios, means, strict=True)]
     changes = [own.background.expand_as(mean).clone() for own, mean in pairs]
     background, total = _total(changes), _total(means)
-    left = unabsorbed(data, image, changes, weights)
+    # Empty pixels stay put. The counts press them against zero, which would pass for evidence.
+    left = unabsorbed(data, image, changes, weights, floor=0)
     score = _total([d * (ratio - 1) for d, ratio in zip(left, ratios, strict=True)])
     information = _total([d * weight * d for d, weight in zip(left, weights, strict=True)])
     if not (information > 0 and background > 0):
         return None
-    least = least_background(total - background, background)
+    least = max(least_background(total - background, background), _LEAST_BACKGROUND)
     return Score(score / information, abs(score) / math.sqrt(information), least)
 
 
