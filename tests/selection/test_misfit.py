@@ -97,10 +97,12 @@ def test_the_remedies_name_real_keys():
 @pytest.mark.parametrize("share", [1.0, 0.7])
 def test_a_lists_background_is_flagged_only_if_it_is_wrong(share):
     physics = {"tof_fwhm": 60, "background_fraction": 0.3}
-    scan = tp.simulate(events=True, image_size=16, planes=6, counts=15_000, **physics)
+    scan = torchpet.simulate(events=True, image_size=16, planes=6, counts=15_000, **physics)
     total = share * scan.background_total
     scan = scan.with_bins(background=share * scan.background, background_total=total)
-    prior, engine = tp.Matern(variance=10, length=40), tp.Engine(warmup=0, draws=4)
-    check = tp.reconstruct(scan, prior=prior, engine=engine).summary["fit_checks"]["background"]
+    prior, engine = torchpet.Matern(variance=10, length=40), torchpet.Engine(warmup=0, draws=4)
+    check = torchpet.reconstruct(scan, prior=prior, engine=engine).summary["fit_checks"][
+        "background"
+    ]
     assert check["flagged"] == (share < 1)
     assert check["size"] == pytest.approx(1 / share - 1, abs=0.2)
