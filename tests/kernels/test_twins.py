@@ -12,7 +12,7 @@ from torchpet import Grid
 from torchpet.kernels import chains, differences, pointwise, poisson
 from torchpet.kernels.layout import chains_innermost, compiled, plain_twins
 from torchpet.kernels.low_rank import subtract_low_rank
-from torchpet.kernels.pyramid import pyramid
+from torchpet.kernels.pyramid import Pyramid, halvings
 from torchpet.model.edges import Edges
 from torchpet.model.links import links_for
 
@@ -66,15 +66,23 @@ def test_graph_laplacian(count, shape):
 
 @quick
 @given(counts_of_chains, shapes)
-def test_pyramid_steps_are_adjoint_and_match_their_twins(count, shape):
-    fine = batch(count, shape)
-    for coarsen, refine in pyramid(shape, (2.5, 1.0, 1.0)[-len(shape) :]):
-        coarse, scale = batch(count, coarsen.shape, seed=1), fine[0].abs()
-        agrees(coarsen, fine)
-        agrees(lambda x, y, up=refine, scale=scale: up(x, scale.to(x), y), coarse, fine)
-        left, right = chains.inner(coarsen(fine), coarse), chains.inner(fine, refine(coarse))
-        torch.testing.assert_close(left, right, rtol=1e-4, atol=1e-3)
-        fine = coarse
+def test_a_pyramid_s_two_ways_are_adjoint_and_match_their_twins(count, shape):
+    spacing = (2.5, 1.0, 1.0)[-len(shape) :]
+    pyramid = Pyramid(shape, [halvings(shape, spacing, kept) for kept in (None, 0, 1)])
+    fine, scales = batch(count, shape), batch(1, [sum(pyramid.sizes)], seed=2)[0]
+    coarse = batch(count, [sum(pyramid.sizes[1:])], seed=1)
+    agrees(lambda x, y: pyramid.summed(scales.to(x), x, y.clone()), fine, coarse)
+    agrees(lambda x: torch.cat([x.flatten(1), pyramid.coarsened(x)], 1), fine)
+    refined = pyramid.summed(torch.ones_like(scales), 0 * fine, coarse.clone())
+    left, right = (pyramid.coarsened(fine) * coarse).sum(1), chains.inner(fine, refined)
+    torch.testing.assert_close(left.double(), right, rtol=1e-4, atol=1e-2)
+
+
+def test_a_large_pyramid_which_is_threaded():
+    shape = (6, 70, 61)
+    pyramid = Pyramid(shape, [halvings(shape, (1.0,) * 3, kept) for kept in (None, 0, 1, 2)])
+    scales = batch(1, [sum(pyramid.sizes)], seed=2)[0]
+    agrees(lambda x: pyramid.summed(scales.to(x), x, pyramid.coarsened(x)), batch(16, shape))
 
 
 @quick

@@ -99,7 +99,7 @@ def test_deflated_velocities_keep_the_kinetic_energy_exact(modes, monkeypatch):
     assert len(preconditioner.deflation.kept) > 5
 
     # With unit vectors for its noise, the velocities are a root of their covariance.
-    sizes = [scale.numel() for scale in preconditioner.scales]
+    sizes = [144, sum(int(scale.count_nonzero()) for scale in preconditioner.scales[1:])]
     noise = iter(torch.eye(sum(sizes), dtype=torch.float64).split(sizes, dim=1))
     monkeypatch.setattr(
         "torchpet.sampling.preconditioner.normal", lambda shape, *_: next(noise).reshape(-1, *shape)

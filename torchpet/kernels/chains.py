@@ -48,6 +48,17 @@ def weighted(weights: Tensor, batch: Tensor) -> Tensor:
     return weights * batch
 
 
+def combined(*terms: tuple[float, Tensor]) -> Tensor:
+    """Σ factor * batch, for up to three batches, in one pass."""
+    (factor, first), *rest = terms
+    if not all(compiled(x) and x.shape == first.shape for _, x in terms):
+        return sum((other * x for other, x in rest), start=factor * first)
+    packed = [pack(x) for _, x in terms]
+    out, factors = empty(packed[0].shape), np.array([factor for factor, _ in terms], np.float32)
+    _combined(factors, *(x.ravel() for x in (packed * 3)[:3]), out.ravel())
+    return unpack(out, len(first))
+
+
 def normal(shape: tuple[int, ...], like: Tensor, generator: torch.Generator) -> Tensor:
     """White noise of ``shape`` for each chain of ``like``, with chains innermost."""
     size = (*shape, len(like))
@@ -78,6 +89,17 @@ def _choose(flags: Any, a: Any, b: Any, out: Any) -> None:
         for lane in range(0, lanes, WIDTH):
             i = pixel * lanes + lane
             store(out, i, if_less(0.0, load(flags, lane), load(a, i), load(b, i)))
+
+
+@kernel
+def _combined(factors: Any, a: Any, b: Any, c: Any, out: Any) -> None:
+    for k in prange(len(out) // WIDTH):
+        total = load(a, k * WIDTH) * item(factors, 0)
+        if len(factors) > 1:
+            total += load(b, k * WIDTH) * item(factors, 1)
+        if len(factors) > 2:
+            total += load(c, k * WIDTH) * item(factors, 2)
+        store(out, k * WIDTH, total)
 
 
 @kernel

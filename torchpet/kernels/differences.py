@@ -33,14 +33,18 @@ def differences_adjoint(field: Tensor, axes: Sequence[float]) -> Tensor:
     return out
 
 
-def screened_laplacian(z: Tensor, axes: Sequence[float], scale: float = 1.0) -> Tensor:
-    """scale * (z - Σ coefficient * second difference)."""
+def screened_laplacian(
+    z: Tensor, axes: Sequence[float], scale: float = 1.0, shift: float = 0.0
+) -> Tensor:
+    """scale * (z - shift - Σ coefficient * second difference)."""
     if compiled(z):
         packed = pack(z)
         out = empty(packed.shape)
-        _screened_laplacian(as_volume(packed), float(scale), out.ravel(), *_three(axes))
+        _screened_laplacian(
+            as_volume(packed), float(scale), float(shift), out.ravel(), *_three(axes)
+        )
         return unpack(out, len(z))
-    result = z.clone()
+    result = z - shift
     for d, c in enumerate(axes, start=1):
         step = z.diff(dim=d)
         result.narrow(d, 1, step.shape[d]).add_(step, alpha=c)
@@ -97,7 +101,9 @@ def _neighbours(index: int, size: int, stride: int) -> tuple[int, int]:
 
 
 @kernel
-def _screened_laplacian(z: Any, scale: float, out: Any, cp: float, cr: float, cc: float) -> None:
+def _screened_laplacian(
+    z: Any, scale: float, shift: float, out: Any, cp: float, cr: float, cc: float
+) -> None:
     planes, rows, columns, lanes = z.shape
     for k in prange(planes * rows):
         below, above = _neighbours(np.int64(k) // rows, planes, rows * columns * lanes)
@@ -107,7 +113,7 @@ def _screened_laplacian(z: Any, scale: float, out: Any, cp: float, cr: float, cc
                 left, right = _neighbours(c, columns, lanes)
                 i = (k * columns + c) * lanes + lane
                 x = load(z, i)
-                value = x + ((x - load(z, i - left)) + (x - load(z, i + right))) * cc
+                value = x - shift + ((x - load(z, i - left)) + (x - load(z, i + right))) * cc
                 value += ((x - load(z, i - up)) + (x - load(z, i + down))) * cr
                 if planes > 1:
                     value += ((x - load(z, i - below)) + (x - load(z, i + above))) * cp

@@ -6,6 +6,7 @@ every view through one tile of it at a time, which stays in the nearest cache. N
 stored, and the result does not depend on the number of threads.
 """
 
+import copy
 from typing import Any, NamedTuple
 
 import numba
@@ -42,6 +43,15 @@ def crossings(shape: tuple[int, ...], pixel_size: float, angles: np.ndarray) -> 
     return Crossings(steep, 1 / (major * pixel_size), offset, slope, pixel_size / np.abs(major))
 
 
+class _Lines(NamedTuple):
+    """Some lines, view after view, and in a view by their position: of one plane, or of each."""
+
+    runs: np.ndarray  # (plane, view, strip, tile, 2): the first line in a tile, and the end
+    starts: np.ndarray  # each view's first line, plane after plane, and the end
+    positions: np.ndarray
+    slots: np.ndarray  # where each line's value lies in the sinogram
+
+
 class Joseph:
     """The kernels' tables for one geometry."""
 
@@ -49,7 +59,9 @@ class Joseph:
         self, shape: tuple[int, ...], pixel_size: float, angles: np.ndarray, positions: np.ndarray
     ) -> None:
         lines = crossings(shape, pixel_size, angles)
-        self._image, self._sinogram = shape[-2:], (len(angles), len(positions))
+        self._image, views, size = shape[-2:], len(angles), len(positions)
+        self._sinogram: tuple[int, ...] = (views, size)
+        self._planes: tuple[int, ...] | None = None  # if each has lines of its own
         bins = np.argsort(positions)
         ordered = positions[bins]
         # The bins whose lines can touch a strip, cut into one run for each tile.
@@ -60,38 +72,73 @@ class Joseph:
         tiles = np.linspace(0, 1, -(-max(self._image) // _TILE) + 1)
         edges = (-1 - reach - at)[..., None] + (across + 1 + 2 * reach)[..., None] * tiles
         cuts = np.searchsorted(ordered, edges / lines.scale[:, None, None])
-        self._tables = (
+        runs = np.sort(np.stack([cuts[..., :-1], cuts[..., 1:]], axis=-1), axis=-1)
+        starts = size * np.arange(views + 1)
+        self._views = (
             np.argsort(~lines.steep, kind="stable"),
             int(lines.steep.sum()),
             np.stack(lines[1:], axis=1),
-            np.sort(np.stack([cuts[..., :-1], cuts[..., 1:]], axis=-1), axis=-1),
-            np.concatenate([ordered, np.zeros(WIDTH)]).astype(np.float32),
-            bins,
+        )
+        self._lines = _table(
+            runs[None] + starts[:-1, None, None, None],
+            starts,
+            np.tile(ordered, views),
+            (starts[:-1, None] + bins).ravel(),
         )
 
+    def only(self, wanted: np.ndarray) -> tuple["Joseph", np.ndarray]:
+        """The projector to the ``wanted`` bins in a flat list, and their places in the sinogram."""
+        runs, starts, positions, slots = self._lines
+        firsts = len(slots) * np.arange(wanted.size // len(slots))
+        places = (firsts[:, None] + slots).ravel()
+        kept = wanted.ravel()[places]
+        before, chosen = np.concatenate([[0], kept.cumsum()]), np.flatnonzero(kept)
+        part = copy.copy(self)
+        part._sinogram, part._planes = chosen.shape, wanted.shape[:-2]
+        part._lines = _table(
+            np.stack([before[first + runs[0]] for first in firsts]),
+            before[np.append((firsts[:, None] + starts[:-1]).ravel(), wanted.size)],
+            positions[chosen % len(slots)],
+            np.arange(len(chosen)),
+        )
+        return part, places[chosen]
+
     def project(self, image: Tensor) -> Tensor:
-        return self._apply(_project, image, self._image, self._sinogram)
+        packed = _packed(image, (*(self._planes or ()), *self._image))
+        planes = packed.shape[:-3] if self._planes is None else ()
+        out = empty((*planes, *self._sinogram, packed.shape[-1]))
+        threads = numba.get_num_threads()
+        _project(as_volume(packed), out.ravel(), threads, *self._views, *self._lines)
+        return unpack(out, len(image))
 
-    def back_project(self, sinogram: Tensor) -> Tensor:
-        return self._apply(_back_project, sinogram, self._sinogram, self._image)
+    def back_project(self, sinogram: Tensor, plus: Tensor | None = None) -> Tensor:
+        """``plus`` is an image that is added to every chain's."""
+        packed = _packed(sinogram, self._sinogram)
+        planes = packed.shape[:-3] if self._planes is None else self._planes
+        out = empty((*planes, *self._image, packed.shape[-1]))
+        extra = np.empty(0, np.float32) if plus is None else plus.numpy().ravel()
+        threads = numba.get_num_threads()
+        _back_project(packed.ravel(), as_volume(out), extra, threads, *self._views, *self._lines)
+        return unpack(out, len(sinogram))
 
-    def _apply(
-        self, run: Any, batch: Tensor, source: tuple[int, ...], target: tuple[int, ...]
-    ) -> Tensor:
-        if batch.ndim < 3 or tuple(batch.shape[-2:]) != source:
-            raise ValueError(f"expected the shape (chain, ..., *{source}), got {batch.shape}")
-        packed = pack(batch)
-        out = empty((*packed.shape[:-3], *target, packed.shape[-1]))
-        run(as_volume(packed), as_volume(out), numba.get_num_threads(), *self._tables)
-        return unpack(out, len(batch))
+
+def _table(runs: Any, starts: Any, positions: Any, slots: Any) -> _Lines:
+    padded = np.concatenate([positions, np.zeros(WIDTH)]).astype(np.float32)
+    return _Lines(np.ascontiguousarray(runs, np.int32), starts, padded, slots.astype(np.int32))
+
+
+def _packed(batch: Tensor, shape: tuple[int, ...]) -> np.ndarray:
+    if batch.ndim <= len(shape) or tuple(batch.shape[-len(shape) :]) != shape:
+        raise ValueError(f"expected the shape (chain, ..., *{shape}), got {batch.shape}")
+    return pack(batch)
 
 
 @inline
-def _scratch(size: int, bins: int) -> Any:
+def _scratch(size: int, starts: Any) -> Any:
     """A strip that starts on a cache line, and room for one view's crossings of it."""
     strip = np.zeros((_ROWS * (size + 2 * _MARGIN + 1) + 1) * WIDTH, np.float32)
     skip = (-np.int64(strip.ctypes.data) & 63) // 4
-    room = _ROWS * (bins + WIDTH)
+    room = _ROWS * (np.diff(starts).max() + WIDTH)
     return strip[skip:], np.empty(room, np.int32), np.empty(room, np.float32)
 
 
@@ -149,25 +196,30 @@ def _project(
     steep: int,
     lines: Any,
     runs: Any,
+    starts: Any,
     s: Any,
-    bins: Any,
+    slots: Any,
 ) -> None:
     planes, height, width, lanes = image.shape
+    # A thread's share is whole planes, or else some of a plane's views.
+    count, work = len(views), planes * (lanes // WIDTH) * len(views)
     for task in prange(threads):
-        strip, left, share = _scratch(max(height, width), len(bins))
-        first, last = task * len(views) // threads, (task + 1) * len(views) // threads
-        for job in range(planes * (lanes // WIDTH) * 2):
-            plane, lane = job // 2 % planes, job // 2 // planes * WIDTH
-            start, stop = (first, min(last, steep)) if job % 2 else (max(first, steep), last)
+        strip, left, share = _scratch(max(height, width), starts)
+        first, last = np.int64(task) * work // threads, (np.int64(task) + 1) * work // threads
+        for job in range(first // count * 2, -(-last // count) * 2):
+            plane, lane, done = job // 2 % planes, job // 2 // planes * WIDTH, job // 2 * count
+            start, stop = (0, steep) if job % 2 else (steep, count)
+            start, stop = max(start, first - done), min(stop, last - done)
             if start >= stop:
                 continue
             rows, length, down, along, pitch = _orient(image, job % 2 == 1)
-            origin = plane * height * width * lanes + lane
+            origin, table = plane * height * width * lanes + lane, plane % len(runs)
+            base = (plane - table) * len(slots) * lanes + lane
             strip[:] = 0
             for v in range(start, stop):
-                base = (plane * len(views) + views[v]) * len(bins) * lanes + lane
-                for b in range(len(bins)):
-                    store(out, base + b * lanes, spread(0.0))
+                view = table * count + views[v]
+                for b in range(starts[view], starts[view + 1]):
+                    store(out, base + item(slots, b) * lanes, spread(0.0))
             for row in range(0, rows, _ROWS):
                 for c in range(length):
                     for r in range(_ROWS):
@@ -175,57 +227,69 @@ def _project(
                         if row + r < rows:
                             value = load(image, origin + (row + r) * down + c * along)
                         store(strip, (r * pitch + _MARGIN + c) * WIDTH, value)
-                for turn in range(runs.shape[2] * (stop - start)):
-                    tile, view = turn // (stop - start), views[start + turn % (stop - start)]
-                    low = runs[view, row // _ROWS, tile, 0]
-                    high = runs[view, row // _ROWS, tile, 1]
-                    _cross(lines, view, row, pitch, s, low, high, left, share)
-                    base = (plane * len(views) + view) * len(bins) * lanes + lane
-                    step = spread(lines[view, 3])
-                    for b in range(high - low):
-                        j = base + item(bins, low + b) * lanes
-                        store(out, j, load(out, j) + _gather(strip, left, share, b) * step)
+                for tile in range(runs.shape[3]):
+                    for v in range(start, stop):
+                        view = views[v]
+                        low = runs[table, view, row // _ROWS, tile, 0]
+                        high = runs[table, view, row // _ROWS, tile, 1]
+                        _cross(lines, view, row, pitch, s, low, high, left, share)
+                        step = spread(lines[view, 3])
+                        for b in range(high - low):
+                            j = base + item(slots, low + b) * lanes
+                            store(out, j, load(out, j) + _gather(strip, left, share, b) * step)
 
 
 @kernel
 def _back_project(
     sinogram: Any,
     out: Any,
+    plus: Any,
     threads: int,
     views: Any,
     steep: int,
     lines: Any,
     runs: Any,
+    starts: Any,
     s: Any,
-    bins: Any,
+    slots: Any,
 ) -> None:
     planes, height, width, lanes = out.shape
-    for job in range(planes * (lanes // WIDTH) * 2):
-        plane, lane = job // 2 % planes, job // 2 // planes * WIDTH
-        start, stop = (0, steep) if job % 2 else (steep, len(views))
-        rows, length, down, along, pitch = _orient(out, job % 2 == 1)
-        origin, strips = plane * height * width * lanes + lane, -(-rows // _ROWS)
+    for turn in range(2):  # the shallow views write, and the steep ones add
+        start, stop = (0, steep) if turn else (steep, len(views))
+        rows, length, down, along, pitch = _orient(out, turn == 1)
+        strips = -(-rows // _ROWS)
+        work = planes * (lanes // WIDTH) * strips
         for task in prange(threads):
-            strip, left, share = _scratch(length, len(bins))
-            for k in range(task * strips // threads, (task + 1) * strips // threads):
-                for turn in range(runs.shape[2] * (stop - start)):
-                    tile, view = turn // (stop - start), views[start + turn % (stop - start)]
-                    low, high = runs[view, k, tile, 0], runs[view, k, tile, 1]
-                    _cross(lines, view, k * _ROWS, pitch, s, low, high, left, share)
-                    base = (plane * len(views) + view) * len(bins) * lanes + lane
-                    step = spread(lines[view, 3])
-                    # Even bins, then odd: neighbours share pixels, and would wait on each other.
-                    for parity in range(2):
-                        for b in range(parity, high - low, 2):
-                            value = load(sinogram, base + item(bins, low + b) * lanes)
-                            _scatter(strip, left, share, b, value * step)
+            strip, left, share = _scratch(length, starts)
+            for job in range(
+                np.int64(task) * work // threads, (np.int64(task) + 1) * work // threads
+            ):
+                k, plane, lane = (
+                    job % strips,
+                    job // strips % planes,
+                    job // strips // planes * WIDTH,
+                )
+                origin, table = plane * height * width * lanes + lane, plane % len(runs)
+                base = (plane - table) * len(slots) * lanes + lane
+                for tile in range(runs.shape[3]):
+                    for v in range(start, stop):
+                        view = views[v]
+                        low, high = runs[table, view, k, tile, 0], runs[table, view, k, tile, 1]
+                        _cross(lines, view, k * _ROWS, pitch, s, low, high, left, share)
+                        step = spread(lines[view, 3])
+                        # Even bins, then odd: neighbours share pixels, and would wait for them.
+                        for parity in range(2):
+                            for b in range(parity, high - low, 2):
+                                value = load(sinogram, base + item(slots, low + b) * lanes)
+                                _scatter(strip, left, share, b, value * step)
                 for c in range(length):
                     for r in range(_ROWS):
-                        i = (r * pitch + _MARGIN + c) * WIDTH
-                        if k * _ROWS + r < rows:
-                            j = origin + (k * _ROWS + r) * down + c * along
-                            if job % 2:
-                                store(out, j, load(out, j) + load(strip, i))
-                            else:
-                                store(out, j, load(strip, i))
+                        i, row = (r * pitch + _MARGIN + c) * WIDTH, k * _ROWS + r
+                        if row < rows:
+                            j, value = origin + row * down + c * along, load(strip, i)
+                            if turn:
+                                value += load(out, j)
+                                if len(plus):
+                                    value += item(plus, (plane * height + row) * width + c)
+                            store(out, j, value)
                         store(strip, i, spread(0.0))

@@ -6,6 +6,7 @@ a sampler makes no transposed copy.
 """
 
 import math
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -17,7 +18,7 @@ from torch import Tensor
 from torchpet.kernels.lanes import WIDTH
 
 _PLAIN = ContextVar("plain", default=False)
-_LARGE = 2**23  # values, from which every allocation is fresh memory that has to be paged in
+_MADE: ContextVar[dict[int, list[np.ndarray]] | None] = ContextVar("made", default=None)
 
 
 @contextmanager
@@ -35,13 +36,34 @@ def compiled(x: Tensor) -> bool:
     return x.dtype is torch.float32 and x.is_cpu and not x.requires_grad and not _PLAIN.get()
 
 
+@contextmanager
+def recycling() -> Iterator[None]:
+    """Within this, ``empty`` hands out again the arrays that nothing refers to any more.
+
+    The system would take them back, and paging them in afresh costs a volume a third of its time.
+    """
+    token = _MADE.set({})
+    try:
+        yield
+    finally:
+        _MADE.reset(token)
+
+
 def empty(shape: tuple[int, ...]) -> np.ndarray:
     """An array aligned to cache lines, which NumPy's own are not."""
-    size = math.prod(shape)
-    if size < _LARGE:
-        return torch.empty(shape, dtype=torch.float32).numpy()
-    room = np.empty(size + WIDTH, np.float32)  # NumPy asks for huge pages, and PyTorch does not
-    return room[(-room.ctypes.data & 63) // 4 :][:size].reshape(shape)
+    size, made = math.prod(shape), _MADE.get()
+    rooms = [] if made is None else made.setdefault(size, [])
+    # Every view refers to its room. One that is new and has none shows what count means free.
+    rooms.append(np.empty(0, np.float32))
+    counts = list(map(sys.getrefcount, rooms))
+    free = counts.index(counts[-1])
+    if free < len(rooms) - 1:
+        rooms.pop()
+    else:  # NumPy asks for huge pages, and PyTorch does not
+        rooms[-1] = np.empty(size + WIDTH, np.float32)
+    room = rooms[free]
+    start = (-room.__array_interface__["data"][0] & 63) // 4
+    return room[start : start + size].reshape(shape)
 
 
 def pack(batch: Tensor) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The parallel-beam projector: Joseph's kernels where they serve, and their twin elsewhere."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from torch import Tensor
 
 from torchpet.kernels.joseph import Joseph
 from torchpet.kernels.layout import compiled
+from torchpet.kernels.poisson import poisson_gradient
 from torchpet.kernels.sparse import SparseMatrix, joseph_matrix
 
 _STORED_WEIGHTS = 60_000_000  # beyond this, the plain twin too makes its weights as it goes
@@ -40,6 +42,24 @@ class ParallelLines:
             for views in self._blocks
         )
         return sum(rest, start=first)
+
+    def poisson_pull(self, bins: Tensor) -> Callable[[Tensor], Tensor]:
+        """Aᵀ ``poisson_gradient``(A u, bins) as a function of u, which skips the empty bins.
+
+        Those pull with their factor, whatever u is.
+        """
+        skips = compiled(bins) and bool(bins[0].any())
+        if skips:
+            lines, places = self._kernels.only(bins[0].numpy() > 0)
+            counted = bins.flatten(1)[:, places].contiguous()
+            rest = self.back_project(torch.where(bins[:1] > 0, 0, bins[1]))[0].contiguous()
+
+        def pull(image: Tensor) -> Tensor:
+            if not (skips and compiled(image)):
+                return self.back_project(poisson_gradient(self.project(image), bins))
+            return lines.back_project(poisson_gradient(lines.project(image), counted), rest)
+
+        return pull
 
     def _twin(self, views: np.ndarray, batch: Tensor, adjoint: bool) -> Tensor:
         key = (adjoint, batch.dtype, batch.device)

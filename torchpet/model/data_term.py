@@ -186,10 +186,10 @@ class DataTerm(nn.Module):
     def replicates(
         self, image: Tensor, generator: torch.Generator
     ) -> Iterator[tuple[Likelihood, Tensor, Tensor]]:
-        """Like ``expected``, with counts that are drawn afresh from θ."""
+        """Like ``expected``, with counts that are drawn afresh from θ, or 0 if that is negative."""
         for likelihood, expected in self.expected(image):
             expected = torch.where(likelihood.live, expected, 0).contiguous()
-            yield likelihood, expected, torch.poisson(expected, generator)
+            yield likelihood, expected, torch.poisson(expected.clamp_min(0), generator)
 
     def blurred(self, image: Tensor) -> Tensor:
         """By the resolution that all bins share."""

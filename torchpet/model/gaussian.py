@@ -116,12 +116,16 @@ class MaternField(Gaussian):
         self._precision = float((self._symbol(length) ** -2).mean()) / variance
 
     def forward(self, z: Tensor) -> Tensor:
-        noise = screened_laplacian(z - self.mean, self._stencil)
+        noise = self._noise(z)
         return inner(noise, noise) * (self._precision / 2)
 
     def gradient(self, z: Tensor) -> Tensor:
-        noise = screened_laplacian(z - self.mean, self._stencil)
-        return screened_laplacian(noise, self._stencil, self._precision)
+        return screened_laplacian(self._noise(z), self._stencil, self._precision)
+
+    def _noise(self, z: Tensor) -> Tensor:
+        if self.mean.ndim or not self.mean.is_cpu:
+            return screened_laplacian(z - self.mean, self._stencil)
+        return screened_laplacian(z, self._stencil, shift=float(self.mean))
 
 
 class ExponentialField(Gaussian):

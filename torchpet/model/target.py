@@ -7,6 +7,7 @@ from contextlib import AbstractContextManager
 import torch
 from torch import Tensor
 
+from torchpet.kernels.chains import combined
 from torchpet.model.posterior import Posterior
 from torchpet.model.terms import Term
 from torchpet.model.unknowns import Position, Slopes, Unknowns
@@ -90,6 +91,6 @@ class Target:
         for term in self.terms:
             if term.is_active:
                 total = total + term(z) if value else total
-                slope = slope + term.gradient(z) if gradient else slope
+                slope = combined((1, slope), (1, term.gradient(z))) if gradient else slope
                 self.unknowns.add_slopes(slopes, term, z)
         return total, slope

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchpet.errors import InputError
 from torchpet.kernels.chains import normal
-from torchpet.kernels.layout import chains_innermost
+from torchpet.kernels.layout import chains_innermost, recycling
 from torchpet.model.posterior import Posterior
 from torchpet.model.target import Target
 from torchpet.model.unknowns import Position
@@ -67,9 +67,13 @@ class Chains:
 
     def move(self, position: Position) -> None:
         """Put the chains at a position. Call it too after a change of the target."""
+        self.state = self.sampler.init(self._hold(position))
+
+    def _hold(self, position: Position) -> Tensor:
+        """Puts the unknowns in force, and returns z."""
         self.whites = {name: position[name] for name in self.target.unknowns.by_name}
         self.target.unknowns.hold(self.whites)
-        self.state = self.sampler.init(chains_innermost(position["z"]))
+        return chains_innermost(position["z"])
 
     def keep_unknowns_waiting(self) -> None:
         """If they have not moved yet, put their start and their refits off by a step."""
@@ -80,6 +84,7 @@ class Chains:
         self.tuner.steps = self.beside_tuner.steps = 0
         self._refits, self._wait = (), 0
 
+    @recycling()
     def step(self, generator: torch.Generator) -> Info:
         self.target.unknowns.hold(self.whites)
         sampler, tuner, tuning = self.sampler, self.tuner, not self.tuner.is_done
@@ -106,7 +111,7 @@ class Chains:
             divergences, gradients = divergences + own.divergences, gradients + own.gradients
         if not self.beside_tuner.is_done:
             vars(beside).update(self.beside_tuner.after(beside, None, None, own))
-        self.move(position)
+        self.state = self.sampler.moved(self.state, self._hold(position))
         return info._replace(divergences=divergences, gradients=gradients)
 
     def state_dict(self) -> dict[str, Any]:

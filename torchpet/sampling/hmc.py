@@ -1,11 +1,13 @@
-"""Hamiltonian Monte Carlo."""
+"""Hamiltonian Monte Carlo, with a velocity that is only partly renewed."""
 
-from typing import NamedTuple
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchpet.kernels.chains import inner
+from torchpet.kernels.chains import combined, inner
 from torchpet.model.target import Target
 from torchpet.sampling.preconditioner import Multilevel
 from torchpet.sampling.sampler import Info, Sampler, metropolis
@@ -15,11 +17,14 @@ _MOST_STEPS = 256  # bounds the cost of a path while the step size is still far 
 _DIVERGENT = 1000.0  # an error in the energy that counts as a divergence: Stan's max_deltaH
 _FIRST_PATH = 1.0  # enough to tune on: the fastest modes make the energy's error
 _STEP_JITTER = 0.2  # the step is up to this share shorter, which frees a stuck chain
-_PATH_RANGE = (0.55, 1.45)  # times the mean length, at random: a fixed length resonates
+_PATH_RANGE = (0.7, 1.3)  # times the mean length, at random: a fixed length resonates
 _ACCEPTANCE = 0.9  # a rejection repeats a draw of every pixel, which costs more than shorter steps
 # Steps come in pairs: kick b, drift, kick 1 - 2b, drift, kick b. Leapfrog has b = 1/4, and this
 # b has a far smaller energy error for the same number of gradients.
-_OUTER_KICK = 0.2
+_OUTER_KICK = 0.195
+# Of the velocity, from one path to the next. Slow pixels then keep their way over several paths,
+# which can be so short that quick ones do not swing to their mirror image and keep their size.
+_PERSISTENCE = 0.6
 
 
 def divergences(log_ratio: Tensor) -> int:
@@ -31,11 +36,13 @@ class HMCState(NamedTuple):
     z: Tensor
     energy: Tensor
     gradient: Tensor
+    velocity: Tensor | None = None  # None until a path has been followed with this K
 
 
 class HMC(Sampler):
     """Follow dz/dt = v, dv/dt = -K ∇E(z) from v ~ N(0, K), then accept or reject the end.
 
+    A path keeps a part of the last one's velocity, which a rejection reverses (Horowitz, 1991).
     K is never inverted. If the kicks add up to the momentum p, so that v' = v + K p, the kinetic
     energy has changed by ½ ⟨p, v + v'⟩. ``path_length`` is the mean time that a path lasts.
     ``target_acceptance=auto`` is 0.9.
@@ -69,14 +76,25 @@ class HMC(Sampler):
     def init(self, z: Tensor) -> HMCState:
         return HMCState(z, *self.target.energy_and_gradient(z))
 
+    def moved(self, state: HMCState, z: Tensor) -> HMCState:
+        return self.init(z)._replace(velocity=state.velocity)
+
+    def adopt(self, state: HMCState, parameters: Mapping[str, Any]) -> HMCState:
+        state = super().adopt(state, parameters)
+        return state._replace(velocity=None) if "preconditioner" in parameters else state
+
     def step(self, state: HMCState, generator: torch.Generator) -> tuple[HMCState, Info]:
         long, short = torch.rand(2, generator=generator, device=state.z.device).tolist()
         step_size = self.step_size * (1 - _STEP_JITTER * short)
         path_length = self.path_length * (_PATH_RANGE[0] + (_PATH_RANGE[1] - _PATH_RANGE[0]) * long)
         steps = min(2 * max(round(path_length / step_size / 2), 1), _MOST_STEPS)
         velocity = self.preconditioner.draw(state.z, generator)
+        if state.velocity is not None:
+            renewed = math.sqrt(1 - _PERSISTENCE**2)
+            velocity = combined((renewed, velocity), (_PERSISTENCE, state.velocity))
         proposal, log_ratio = self.follow(state, velocity, step_size, steps)
-        moved, info = metropolis(state, proposal, log_ratio, generator, steps)
+        turned = state._replace(velocity=velocity.neg_())
+        moved, info = metropolis(turned, proposal, log_ratio, generator, steps)
         return moved, info._replace(divergences=divergences(log_ratio))
 
     def follow(
@@ -84,15 +102,16 @@ class HMC(Sampler):
     ) -> tuple[HMCState, Tensor]:
         """The end of a path of an even number of steps, and the total energy lost on it."""
         z, kicks = state.z, (2 - 4 * _OUTER_KICK, 4 * _OUTER_KICK)
-        momentum = state.gradient * (-2 * _OUTER_KICK * step_size)
+        momentum = combined((-2 * _OUTER_KICK * step_size, state.gradient))
         for step in range(steps):
-            z = z.add(self.preconditioner(momentum).add_(velocity), alpha=step_size)
+            z = combined((1, z), (step_size, velocity), (step_size, self.preconditioner(momentum)))
             if step < steps - 1:
                 momentum.sub_(self.target.gradient(z), alpha=kicks[step % 2] * step_size)
         end = self.init(z)
         momentum.sub_(end.gradient, alpha=2 * _OUTER_KICK * step_size)
-        kinetic = inner(momentum, self.preconditioner(momentum).add_(velocity, alpha=2)) / 2
-        return end, state.energy - end.energy - kinetic
+        last = self.preconditioner(momentum).add_(velocity)
+        kinetic = (inner(momentum, velocity) + inner(momentum, last)) / 2
+        return end._replace(velocity=last), state.energy - end.energy - kinetic
 
     @property
     def tuning(self) -> dict[str, float]:

@@ -4,9 +4,10 @@ import copy
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torchpet.kernels.chains import normal, weighted
-from torchpet.kernels.pyramid import Resampling, pyramid
+from torchpet.kernels.chains import normal
+from torchpet.kernels.pyramid import Pyramid, halvings
 from torchpet.kernels.separable import blur
 from torchpet.model.gaussian import Gaussian
 from torchpet.sampling.deflation import Deflation, LinearMap, stiff_directions
@@ -19,8 +20,6 @@ _LEVEL_WEIGHTS = (0.7, 1.0, 1.6, 2.5, 3.5, 4.5)
 _LEVEL_BLURS = (1.1, 1.1, 0.7)
 # The same for sheets, and the multiple of their median scale that the pyramid covers already.
 _SHEET_WEIGHTS, _SHEET_BLUR, _COVERED = (1.0, 1.5, 2.0), 0.7, 1.5
-
-Steps = list[tuple[Resampling, Resampling]]
 
 
 class Multilevel(Stateful):
@@ -40,38 +39,61 @@ class Multilevel(Stateful):
     def __init__(self, gaussian: Gaussian) -> None:
         self._project = gaussian.project
         shape, spacing = gaussian.grid.shape, gaussian.grid.spacing
-        self._steps = pyramid(shape, spacing)
-        sheets = (pyramid(shape, spacing, axis) for axis, n in enumerate(shape) if n > 2)
-        self._sheets = [steps[: len(_SHEET_WEIGHTS)] for steps in sheets if steps]
+        levels = halvings(shape, spacing)
+        sheets = [halvings(shape, spacing, axis) for axis, n in enumerate(shape) if n > 2]
+        sheets = [shapes[: len(_SHEET_WEIGHTS)] for shapes in sheets]
+        self._pyramid = Pyramid(shape, [levels, *sheets])
+        self._levels, self._sheets = len(levels) + 1, [len(shapes) for shapes in sheets]
         self.curvatures: list[Tensor] = []
-        self.scales: list[Tensor] = []
+        self._scales: list[Tensor] = []
         self.deflation = Deflation()
+
+    @property
+    def scales(self) -> list[Tensor]:
+        """Each D_l. A run that format 1 stored has none for sheets, which counts as zeros."""
+        return self._scales
+
+    @scales.setter
+    def scales(self, scales: list[Tensor]) -> None:
+        self._scales = scales
+        if scales:
+            flat = torch.cat([scale.flatten() for scale in scales])
+            self._flat = pad(flat, (0, sum(self._pyramid.sizes) - len(flat)))
+            self._in_use = self._flat[self._pyramid.sizes[0] :].nonzero()[:, 0]
 
     def __call__(self, gradient: Tensor) -> Tensor:
         """K g."""
-        levels = self._levels(gradient, self._sheets_in_use)
-        return self.deflation.of_product(self._sum(self.scales, levels), gradient)
+        product = self._pyramid.summed(self._flat, gradient, self._pyramid.coarsened(gradient))
+        return self.deflation.of_product(self._project(product), gradient)
 
     def draw(self, like: Tensor, generator: torch.Generator) -> Tensor:
-        """A velocity from N(0, K) for each chain."""
-        noise = [normal(scale.shape, like, generator) for scale in self.scales]
-        return self.deflation.of_velocity(self._sum([s.sqrt() for s in self.scales], noise))
+        """A velocity from N(0, K) for each chain. Most of a sheet's scales are zero."""
+        fine = normal(self.scales[0].shape, like, generator)
+        coarse = fine.new_zeros(sum(self._pyramid.sizes[1:]), len(fine))
+        coarse.index_copy_(0, self._in_use, normal(self._in_use.shape, like, generator).T)
+        velocity = self._pyramid.summed(self._flat.sqrt(), fine, coarse.T)
+        return self.deflation.of_velocity(self._project(velocity))
 
     def learnt(self, gradient: Tensor, rate: float) -> "Multilevel":
         """With the mean squares moved by the share ``rate`` toward this batch's, undeflated."""
-        squares = [level.square().mean(0) for level in self._levels(gradient, self._sheets)]
-        new, old = copy.copy(self), self.curvatures or squares
-        new.curvatures = [a.lerp(b, rate) for a, b in zip(old, squares, strict=True)]
-        new.scales, new.deflation = [], Deflation()
-        curvatures = iter(new.curvatures)
-        for level in range(len(self._steps) + 1):
+        squares = [level.square().mean(0) for level in self._split(gradient)]
+        pairs = zip(self.curvatures or squares, squares, strict=True)
+        curvatures = [a.lerp(b, rate) for a, b in pairs]
+        scales, left = [], iter(curvatures)
+        for level in range(self._levels):
             sigma, weight = (x[min(level, len(x) - 1)] for x in (_LEVEL_BLURS, _LEVEL_WEIGHTS))
-            new.scales.append(weight * _inverse(next(curvatures), sigma))
-        for steps in self._sheets:
-            for weight in _SHEET_WEIGHTS[: len(steps)]:
-                scale = _inverse(next(curvatures), _SHEET_BLUR)
-                new.scales.append(weight * (scale - _COVERED * scale.median()).clamp_min(0))
-        return new
+            scales.append(weight * _inverse(next(left), sigma))
+        for depth in self._sheets:
+            for weight in _SHEET_WEIGHTS[:depth]:
+                scale = _inverse(next(left), _SHEET_BLUR)
+                scales.append(weight * (scale - _COVERED * scale.median()).clamp_min(0))
+        return self._with(curvatures, scales)
+
+    def hastened(self, factors: Tensor) -> "Multilevel":
+        """With each pixel's part of K about so many times as large, undeflated."""
+        sums = self._split(torch.stack([factors.log(), torch.ones_like(factors)]))
+        pairs = zip(self.scales, sums, strict=True)
+        return self._with(self.curvatures, [s * (log / one).exp() for s, (log, one) in pairs])
 
     def deflated(self, misfit_gradient: LinearMap, z: Tensor) -> "Multilevel":
         """With the misfit's stiffest directions at the image z softened."""
@@ -80,39 +102,16 @@ class Multilevel(Stateful):
         new.deflation = stiff_directions(lambda p: self(self._project(p)), misfit_gradient, z)
         return new
 
-    @property
-    def _sheets_in_use(self) -> list[Steps]:
-        """A run that format 1 stored has none."""
-        return self._sheets if len(self.scales) > len(self._steps) + 1 else []
+    def _split(self, image: Tensor) -> list[Tensor]:
+        return self._pyramid.split(image, self._pyramid.coarsened(image))
 
-    def _levels(self, image: Tensor, sheets: list[Steps]) -> list[Tensor]:
-        levels = [image]
-        for steps in (self._steps, *sheets):
-            level = image
-            for coarsen, _ in steps:
-                levels.append(level := coarsen(level))
-        return levels
-
-    def _sum(self, scales: list[Tensor], levels: list[Tensor]) -> Tensor:
-        """From the last level to the first, each pyramid from its top."""
-        pairs = list(zip(scales, levels, strict=True))
-        tops = []
-        for steps in reversed(self._sheets_in_use):
-            tops.append((steps[0][1], _gathered(steps[1:], pairs)))
-        total = _gathered(self._steps, pairs)
-        for refine, top in tops:
-            total = refine(top, None, total)
-        return self._project(total)
-
-
-def _gathered(steps: Steps, pairs: list[tuple[Tensor, Tensor]]) -> Tensor:
-    """The sum of one pyramid's scaled levels, which are taken off the end of ``pairs``."""
-    total = weighted(*pairs.pop())
-    for _, refine in reversed(steps):
-        total = refine(total, *pairs.pop())
-    return total
+    def _with(self, curvatures: list[Tensor], scales: list[Tensor]) -> "Multilevel":
+        new = copy.copy(self)
+        new.curvatures, new.deflation = curvatures, Deflation()
+        new.scales = [scale.contiguous() for scale in scales]
+        return new
 
 
 def _inverse(curvature: Tensor, sigma: float) -> Tensor:
     smooth = blur(curvature[None], [sigma] * curvature.ndim)[0]
-    return smooth.clamp_min(1e-12).reciprocal().contiguous()
+    return smooth.clamp_min(1e-12).reciprocal()

@@ -47,7 +47,8 @@ class MirroredHMC(HMC):
         velocity[half:] = -velocity[:half]
         end, log_ratio = self.follow(state, velocity, self.step_size, _STEPS)
         sound = (log_ratio.isfinite() & (log_ratio > -_LARGEST_ERROR)).reshape(2, half).all(0)
-        moved = HMCState(*(choose(sound.repeat(2), *pair) for pair in zip(end, state, strict=True)))
+        pairs = zip(end[:3], state[:3], strict=True)  # each path has a velocity of its own
+        moved = HMCState(*(choose(sound.repeat(2), *pair) for pair in pairs))
         return moved, Info(log_ratio.clamp_max(0).exp().nan_to_num(0), gradients=_STEPS)
 
 

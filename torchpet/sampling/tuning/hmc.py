@@ -1,13 +1,14 @@
 """Tuning HMC's preconditioner and path length."""
 
-import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchpet.kernels.separable import blur
+from torchpet.model.target import Target
 from torchpet.sampling.hmc import HMC, HMCState
+from torchpet.sampling.preconditioner import Multilevel
 from torchpet.sampling.sampler import Info
 from torchpet.sampling.tuning.step_size import Parameters, Tuner, tuner_for
 
@@ -17,18 +18,21 @@ _PRECONDITIONING, _MEASURING = 0.33, 0.75
 # within these bounds. It falls to a third by the window's end.
 _MEMORY, _RATES = 32, (0.1, 0.35)
 _DEFLATED_STEP = 1.4  # deflation allows a step about this much longer, which saves tuning up to it
-_TRIAL_PATH = 2.5  # long enough for the slowest pixels to turn measurably
-_PATHS = (2.0, 10.0)  # a shorter path is a random walk, and a longer one suits only a few pixels
-_TURN = 1.4  # radians of their oscillation that the slowest pixels should make on a path
+_TRIAL_PATH = 1.5  # about a quarter of a usual pixel's oscillation
+_PATHS = (1.0, 10.0)  # a shorter path costs more than its gradients, a longer suits few pixels
+# Radians of their oscillation that a path should take the median pixel, and at least the slowest.
+_USUAL_TURN, _LEAST_TURN = 1.55, 1.1
 _SLOWEST = 10  # pixels that count as the slowest, or a thousandth of them if that is fewer
-_RATIO_BLUR = 0.7  # pixels: the measured turns are noisy, and slow pixels come in patches
+_RATIO_BLUR = 1.0  # pixels: the measured turns are noisy, and slow pixels come in patches
+_SPEED_UPS = (0.85, 1.7)  # of a pixel, at least and at most
+_HASTE = 2.6  # a frequency goes as the root of K, but less where only a patch of K changes
 
 
 class Schedule(NamedTuple):
     """The steps, counted from 1, of each window."""
 
     preconditioning: range  # on short paths; it ends with the deflation
-    measuring: range  # on trial paths; it ends with the choice of their length
+    measuring: range  # on trial paths; it ends with the evening out and their length
 
     @classmethod
     def of(cls, steps: int) -> "Schedule":
@@ -37,7 +41,7 @@ class Schedule(NamedTuple):
 
 
 class HMCTuner(Tuner):
-    """Learns the preconditioner, deflates it, and then sets the path length.
+    """Learns the preconditioner, deflates it, evens the pixels' speeds and sets the path length.
 
     A pixel that oscillates like a Gaussian and turns by an angle on each accepted path has a
     mean squared jump of 2 (1 - cos angle) times its variance.
@@ -56,7 +60,7 @@ class HMCTuner(Tuner):
         new: Parameters = {}
         if self.taken in self._schedule.preconditioning:
             new = self._precondition(sampler, after)
-        elif self.taken in self._schedule.measuring and sampler.tunes_path_length:
+        elif self.taken in self._schedule.measuring:
             new = self._measure(sampler, before.z, after.z, info)
         return new | self._step_size(sampler, new.get("step_size", sampler.step_size), info)
 
@@ -66,8 +70,7 @@ class HMCTuner(Tuner):
         learnt = sampler.preconditioner.learnt(state.gradient, rate)
         if self.taken < last:
             return {"preconditioner": learnt}
-        with sampler.target.at_mean():
-            deflated = learnt.deflated(sampler.target.misfit_gradient, state.z.mean(0))
+        deflated = _deflated(learnt, sampler.target, state.z)
         new: Parameters = {"preconditioner": deflated}
         if sampler.tunes_step_size and len(deflated.deflation.kept):
             new["step_size"] = sampler.step_size * _DEFLATED_STEP
@@ -85,11 +88,24 @@ class HMCTuner(Tuner):
         total, squares, jumps = (m / len(self.accepted) for m in self.moments)
         self.moments, acceptance = [], sum(self.accepted) / len(self.accepted)
         ratio = jumps / (2 * acceptance * (squares - total**2)).clamp_min(1e-30)
-        smooth = blur(ratio[None], [_RATIO_BLUR] * ratio.ndim).flatten()
-        slow = float(torch.kthvalue(smooth.cpu(), 1 + min(len(smooth) // 1000, _SLOWEST)).values)
-        if not (turn := math.acos(1 - min(slow, 1.0))) > 0:
+        smooth = blur(ratio[None], [_RATIO_BLUR] * ratio.ndim)[0]
+        turns = (1 - smooth.clamp(0, 1.9)).acos().to(after)
+        if not (usual := float(turns.median())) > 0:
             return {}
-        return {"path_length": min(max(sampler.path_length * _TURN / turn, _PATHS[0]), _PATHS[1])}
+        speed_ups = (usual / turns).clamp(*_SPEED_UPS)
+        hastened = sampler.preconditioner.hastened(speed_ups**_HASTE)
+        chosen: Parameters = {"preconditioner": _deflated(hastened, sampler.target, after)}
+        if sampler.tunes_path_length:
+            left = (turns * speed_ups).flatten().cpu()
+            slow = float(torch.kthvalue(left, 1 + min(len(left) // 1000, _SLOWEST)).values)
+            longer = max(_USUAL_TURN / usual, _LEAST_TURN / max(slow, 1e-6))
+            chosen["path_length"] = min(max(sampler.path_length * longer, _PATHS[0]), _PATHS[1])
+        return chosen
+
+
+def _deflated(preconditioner: Multilevel, target: Target, z: Tensor) -> Multilevel:
+    with target.at_mean():
+        return preconditioner.deflated(target.misfit_gradient, z.mean(0))
 
 
 @tuner_for.register
