@@ -5,7 +5,8 @@ import torchpet
 from torchpet.kernels.layout import plain_twins
 from torchpet.model.assembly import assemble
 from torchpet.model.target import Target
-from torchpet.sampling.chains import Chains, scattered
+from torchpet.sampling.chains import Chains
+from torchpet.sampling.starts import scattered
 from torchpet.sampling.warm_up import WarmUp
 from torchpet.selection.stages import learning_stages
 

@@ -11,7 +11,8 @@ import torchpet
 from tests.small_problems import Problem
 from torchpet.model.assembly import assemble
 from torchpet.model.target import Target
-from torchpet.sampling.chains import Chains, scattered
+from torchpet.sampling.chains import Chains
+from torchpet.sampling.starts import scattered
 
 CHAINS = 256
 #: Each sampler's steps of warm-up, and after it, on a small problem.

@@ -14,7 +14,8 @@ from torchpet.model.assembly import assemble
 from torchpet.model.target import Target
 from torchpet.optimize.admm import minimise
 from torchpet.sampling import pd_pcn
-from torchpet.sampling.chains import Chains, scattered
+from torchpet.sampling.chains import Chains
+from torchpet.sampling.starts import scattered
 
 PROBLEM = Problem(modes=5, exposure=10.0)
 

@@ -17,7 +17,8 @@ from torchpet.kernels.poisson import poisson_energy, poisson_gradient
 from torchpet.kernels.separable import blur
 from torchpet.model.assembly import assemble
 from torchpet.model.target import Target
-from torchpet.sampling.chains import Chains, picked, scattered
+from torchpet.sampling.chains import Chains
+from torchpet.sampling.starts import picked, scattered
 
 pytestmark = pytest.mark.filterwarnings("ignore:With no outlines")
 

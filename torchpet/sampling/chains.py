@@ -8,19 +8,13 @@ import torch
 from torch import Tensor
 
 from torchpet.errors import InputError
-from torchpet.kernels.chains import normal
 from torchpet.kernels.layout import chains_innermost, recycling
-from torchpet.model.posterior import Posterior
 from torchpet.model.target import Target
 from torchpet.model.unknowns import Position
 from torchpet.sampling.sampler import Info, Sampler
 from torchpet.sampling.sheared import ShearedHMC
 from torchpet.sampling.tuning import tuner_for
 from torchpet.sampling.tuning.shear import ShearTuner, fitted_shear, placed
-
-# The starts' sd, over that of the centre's z: a rough image, or the mean of the learning's chains.
-_SCATTER, _SCATTER_ONCE_LEARNT = 0.5, 0.2
-_LEAST_SCATTER = 0.2  # for an image that is flat
 
 
 class Chains:
@@ -132,29 +126,3 @@ class Chains:
         if stored["at"] is not None:
             self.move({"z": stored["at"]["z"], **stored["whites"]})
             self.state = self.state._replace(**stored["at"])
-
-
-def scattered(
-    posterior: Posterior, chains: int, generator: torch.Generator, learnt: bool = False
-) -> Position:
-    """Starts that lie apart: the posterior's centre, plus a draw of the Gaussian for each chain.
-
-    The draw's largest modes are cut down until it varies less than the centre does.
-    """
-    gaussian, start = posterior.prior.gaussian, posterior.start
-    share = _SCATTER_ONCE_LEARNT if learnt else _SCATTER
-    wanted = max(share * float(start.std(correction=0)), _LEAST_SCATTER) ** 2 * start.numel()
-    cap = float(gaussian.scales.max())
-    while float(gaussian.scales.clamp_max(cap).square().sum()) > wanted:
-        cap *= 0.8
-    centre = gaussian.whiten(start).expand(chains, *gaussian.scales.shape)
-    noise = normal(gaussian.scales.shape, centre, generator)
-    z = gaussian.field(centre + noise * (cap / gaussian.scales).clamp_max(1))
-    return {**picked(posterior.centre, chains), "z": z}
-
-
-def picked(position: Position, chains: int) -> Position:
-    """The first so many chains of a position, going round again if it has fewer."""
-    z: Tensor = position["z"]
-    chosen = torch.arange(chains, device=z.device) % len(z)
-    return {name: values[chosen] for name, values in position.items()}

@@ -76,9 +76,17 @@ class Multilevel(Stateful):
 
     def learnt(self, gradient: Tensor, rate: float) -> "Multilevel":
         """With the mean squares moved by the share ``rate`` toward this batch's, undeflated."""
+        return self._of([old.lerp(new, rate) for old, new in self._squares(gradient)])
+
+    def balanced(self, gradient: Tensor) -> "Multilevel":
+        """The same, with the geometric mean of the old mean squares and this batch's."""
+        return self._of([old.sqrt() * new.sqrt() for old, new in self._squares(gradient)])
+
+    def _squares(self, gradient: Tensor) -> list[tuple[Tensor, Tensor]]:
         squares = [level.square().mean(0) for level in self._split(gradient)]
-        pairs = zip(self.curvatures or squares, squares, strict=True)
-        curvatures = [a.lerp(b, rate) for a, b in pairs]
+        return list(zip(self.curvatures or squares, squares, strict=True))
+
+    def _of(self, curvatures: list[Tensor]) -> "Multilevel":
         scales, left = [], iter(curvatures)
         for level in range(self._levels):
             sigma, weight = (x[min(level, len(x) - 1)] for x in (_LEVEL_BLURS, _LEVEL_WEIGHTS))

@@ -8,8 +8,9 @@ from torch import Tensor
 
 from torchpet.model.posterior import Posterior
 from torchpet.model.unknowns import Position
-from torchpet.sampling.chains import Chains, picked, scattered
+from torchpet.sampling.chains import Chains
 from torchpet.sampling.sampler import Info
+from torchpet.sampling.starts import picked, scattered, spread_as_learnt
 from torchpet.state import Stateful
 
 #: Hyperparameters are learnt by chains of their own, so that runs which differ in their seed or
@@ -128,7 +129,8 @@ class WarmUp(Stateful):
         self.posterior.update(stage.first_values())
         if last is None or last.learns != stage.learns:
             self.generator.manual_seed(_LEARNING_SEED if stage.learns else self._seed)
-            position = scattered(self.posterior, stage.count, self.generator, last is not None)
+            start = scattered if last is None else spread_as_learnt
+            position = start(self.posterior, stage.count, self.generator)
         else:
             position = picked(last.chains.position, stage.count)
         self.stages_left = len(self.stages) - index - 1

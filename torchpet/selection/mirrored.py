@@ -23,7 +23,7 @@ _FORGETTING = 0.3  # of the curvatures at each step, since the target keeps chan
 
 #: Steps in which scattered chains fall most of the way. Until then the unknowns stay put.
 FALLING = 4
-_LEAST_SETTLING, _MOST_FALLING, _MOST_SETTLING = 6, 40, 60
+_LEAST_SETTLING, _MOST_FALLING, _MOST_SETTLING = 4, 40, 60
 _REFITS = (FALLING, FALLING + 3)  # the second is made where the first has put the unknowns
 _ASTRAY = 10  # times the energy's spread, above the median: no mode of any weight lies there
 _MOVING = 0.3  # below this acceptance, a steady energy only means that the chains are stuck
