@@ -10,8 +10,9 @@ from hypothesis import strategies as st
 
 from torchpet import Grid
 from torchpet.kernels import chains, differences, pointwise, poisson
-from torchpet.kernels.layout import chains_innermost, compiled, plain_twins
+from torchpet.kernels.layout import chains_innermost, compiled, empty, plain_twins, recycling
 from torchpet.kernels.low_rank import subtract_low_rank
+from torchpet.kernels.parallel_beam import ParallelLines
 from torchpet.kernels.pyramid import Pyramid, halvings
 from torchpet.model.edges import Edges
 from torchpet.model.links import links_for
@@ -48,10 +49,13 @@ def test_image_kernels(count, shape):
     agrees(lambda z: pointwise.erf(z, 4.0, 1.01, 0.7), z)
     agrees(lambda z, g: pointwise.erf_backward(z, g, 4.0, 1.01, 0.7), z, g)
     agrees(lambda z: differences.screened_laplacian(z, axes, 0.5), z)
+    agrees(lambda z: differences.screened_laplacian(z, axes, shift=1.5), z)
     agrees(lambda z: differences.total_variation(z, axes), z)
     agrees(lambda z: differences.total_variation_gradient(z, axes), z)
     agrees(lambda z: chains.inner(z, z + 1), z)
     agrees(lambda z, g: chains.choose(flags, z, g), z, g)
+    for terms in (1, 2, 3):
+        agrees(lambda z, g, n=terms: chains.combined(*[(2, z), (-0.5, g), (0.3, z * g)][:n]), z, g)
     agrees(lambda z: chains.weighted(image.to(z), z), z)
 
 
@@ -95,6 +99,26 @@ def test_poisson(count, shape, level):
     projection = 2 * level * batch(count, shape, spread=1.0).exp()
     agrees(lambda p: poisson.poisson_energy(p, bins.to(p)), projection)
     agrees(lambda p: poisson.poisson_gradient(p, bins.to(p)), projection)
+
+
+@quick
+@given(counts_of_chains, shapes, st.sampled_from([0.0, 0.05, 1.0, 30.0]))
+def test_skipping_the_empty_bins_leaves_poisson_s_gradient_as_it_is(count, shape, level):
+    rng = np.random.default_rng(5)
+    lines = ParallelLines(shape, 1.3, rng.uniform(0, 6.3, 7), rng.uniform(-9, 9, 21))
+    counts = rng.poisson(level * rng.integers(2, size=(*shape[:-2], 7, 1)), (*shape[:-2], 7, 21))
+    bins = torch.tensor(np.stack([counts, *rng.uniform(0.5, 2, (2, *counts.shape))]))
+    agrees(lambda u: lines.poisson_pull(bins.to(u))(u), batch(count, shape).abs())
+
+
+def test_recycling_hands_out_only_what_nothing_refers_to():
+    with recycling():
+        kept = torch.from_numpy(empty((4, 16)))[1:, 2].fill_(1)
+        dropped = empty((4, 16)).ctypes.data
+        again, other = empty((8, 8)), empty((4, 16))
+        again[:], other[:] = 2, 3
+    assert again.ctypes.data == dropped and again.ctypes.data % 64 == 0
+    assert (kept == 1).all() and (again == 2).all()
 
 
 def test_softplus_keeps_its_relative_precision_far_below_zero():

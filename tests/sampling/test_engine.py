@@ -38,12 +38,12 @@ def test_a_slow_run_thins_itself_and_stops_at_its_target():
         scan,
         operator=tp.Matrix(sparse.eye(4)),
         prior=tp.Matern(variance=4, length=0.1),
-        sampler=tp.HMC(step_size=0.2, path_length=0.1),
+        sampler=tp.HMC(step_size=0.08, path_length=0.1),
         engine=tp.Engine(target_ess=50),
     )
     assert result.converged and result.summary["stopped_by"] == "target_ess"
     assert result.summary["thin"] > 1 and 128 <= result.draws.shape[1] <= 256
-    assert result.summary["tuning"]["step_size"] == 0.2
+    assert result.summary["tuning"]["step_size"] == 0.08
 
 
 def test_a_run_out_of_time_says_that_it_has_not_converged(scan):

@@ -15,6 +15,7 @@ from torchpet.model.assembly import assemble
 from torchpet.model.gaussian import MaternField
 from torchpet.model.target import Target
 from torchpet.sampling.preconditioner import Multilevel
+from torchpet.sampling.starts import spread_as_learnt
 
 
 class Flat(tp.Prior):
@@ -53,6 +54,20 @@ def test_a_linear_gaussian_posterior(modes):
     assert_moments(result.draws, mean, np.diag(prior - gain @ a @ prior))
 
 
+def test_a_kept_velocity_leaves_the_draws_exact_where_many_paths_are_rejected():
+    counts = np.array([[1, 2]])
+    result = tp.reconstruct(
+        tp.Scan(counts, np.zeros(1), np.arange(2.0), tp.Grid((1, 2))),
+        operator=tp.Matrix(sparse.eye(2)),
+        reparametrization=tp.Exp(),
+        prior=Flat(variance=1, length=1, mean=0),
+        sampler=tp.HMC(path_length=0.1, target_acceptance=0.6),
+        engine=tp.Engine(chains=256, draws=200),
+    )
+    assert result.summary["acceptance"] < 0.75
+    assert_moments(result.draws, counts.ravel() + 1, counts.ravel() + 1)
+
+
 def test_a_poisson_count_for_each_pixel_gives_gamma_laws():
     counts = np.array([[1, 2, 3], [7, 20, 150]])
     result = tp.reconstruct(
@@ -78,7 +93,10 @@ def test_velocities_have_the_preconditioner_as_their_covariance(shape):
     preconditioner = preconditioner.learnt(
         uneven * torch.randn(16, *shape, generator=generator), 1.0
     )
-    matrix = preconditioner(torch.eye(size).reshape(size, *shape)).flatten(1)
+    unit = torch.eye(size).reshape(size, *shape)
+    tripled = preconditioner.hastened(torch.full(shape, 3.0))
+    torch.testing.assert_close(tripled(unit), 3 * preconditioner(unit))
+    matrix = preconditioner(unit).flatten(1)
     torch.testing.assert_close(matrix, matrix.T)
     draws = preconditioner.draw(torch.zeros(20_000, *shape), generator).flatten(1)
     error = ((matrix.diag()[:, None] * matrix.diag() + matrix**2) / len(draws)).sqrt()
@@ -108,6 +126,18 @@ def test_deflated_velocities_keep_the_kinetic_energy_exact(modes, monkeypatch):
     unit = torch.eye(144, dtype=torch.float64).reshape(144, 12, 12)
     matrix = preconditioner(target.gaussian.project(unit)).flatten(1)
     torch.testing.assert_close(root.T @ root, matrix)
+
+
+@pytest.mark.parametrize("factor", [0.1, 3.0, 100.0])
+def test_starts_have_about_the_posterior_s_width_whatever_the_prior_s(factor):
+    """Each pixel is measured on its own, far better on the left than on the right."""
+    gains = factor * np.tile(np.repeat([10.0, 1.0], 12), 24)
+    scan = tp.Scan(np.ones((24, 24)), np.arange(24) / 8, np.arange(24.0), tp.Grid((24, 24)))
+    prior = tp.TVGaussian(variance=50, length=0.01)
+    posterior = assemble(scan, tp.Matrix(sparse.diags(gains)), Identity(), prior, UnitNormal())
+    z = spread_as_learnt(posterior, 64, torch.Generator().manual_seed(0))["z"]
+    ratios = z.std(0).numpy() * np.sqrt(gains**2 + 1 / 50).reshape(24, 24)
+    assert 0.7 < ratios[:, :6].mean() < 2 and 0.7 < ratios[:, -6:].mean() < 2
 
 
 def test_a_non_finite_energy_is_a_counted_rejection():

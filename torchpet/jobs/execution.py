@@ -26,7 +26,6 @@ from torchpet.jobs.identity import (
     scan_digest,
 )
 from torchpet.jobs.outcome import outcome
-from torchpet.jobs.region_table import write_regions
 from torchpet.jobs.shared.scans import dealt
 from torchpet.jobs.side_images import with_images
 from torchpet.model.assembly import assemble
@@ -152,7 +151,10 @@ class Sitting:
             observer = stack.enter_context(closing(Observers([board, *observers])))
             maps = run.finish(observer, lambda: self._save(folder, run), began)
             result = self._write(folder, run, maps)
-            write_regions(result)
+            if self.labels is not None:
+                from torchpet.jobs.region_table import write_regions  # pandas is slow to import
+
+                write_regions(result)
             write_report(result)
             observer.on_finish(result.summary, result.maps)
             board.show_regions(result)

@@ -5,7 +5,6 @@ from collections.abc import Collection
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from torchpet.errors import InputError
 from torchpet.kernels.layout import chains_innermost, recycling
@@ -61,13 +60,9 @@ class Chains:
 
     def move(self, position: Position) -> None:
         """Put the chains at a position. Call it too after a change of the target."""
-        self.state = self.sampler.init(self._hold(position))
-
-    def _hold(self, position: Position) -> Tensor:
-        """Puts the unknowns in force, and returns z."""
         self.whites = {name: position[name] for name in self.target.unknowns.by_name}
         self.target.unknowns.hold(self.whites)
-        return chains_innermost(position["z"])
+        self.state = self.sampler.init(chains_innermost(position["z"]))
 
     def keep_unknowns_waiting(self) -> None:
         """If they have not moved yet, put their start and their refits off by a step."""
@@ -105,7 +100,11 @@ class Chains:
             divergences, gradients = divergences + own.divergences, gradients + own.gradients
         if not self.beside_tuner.is_done:
             vars(beside).update(self.beside_tuner.after(beside, None, None, own))
-        self.state = self.sampler.moved(self.state, self._hold(position))
+        before = self.state._asdict()
+        self.move(position)
+        # What the position does not tell, such as HMC's velocity, goes on as it was.
+        untold = [name for name, value in self.state._asdict().items() if value is None]
+        self.state = self.state._replace(**{name: before[name] for name in untold})
         return info._replace(divergences=divergences, gradients=gradients)
 
     def state_dict(self) -> dict[str, Any]:

@@ -76,9 +76,6 @@ class HMC(Sampler):
     def init(self, z: Tensor) -> HMCState:
         return HMCState(z, *self.target.energy_and_gradient(z))
 
-    def moved(self, state: HMCState, z: Tensor) -> HMCState:
-        return self.init(z)._replace(velocity=state.velocity)
-
     def adopt(self, state: HMCState, parameters: Mapping[str, Any]) -> HMCState:
         state = super().adopt(state, parameters)
         return state._replace(velocity=None) if "preconditioner" in parameters else state

@@ -62,10 +62,6 @@ class Sampler(Configurable, Stateful):
         """The state of chains that stand at z."""
         raise NotImplementedError
 
-    def moved(self, state: Any, z: Tensor) -> Any:
-        """The state after a move of the unknowns, which has taken the chains on to z."""
-        return self.init(z)
-
     def step(self, state: Any, generator: torch.Generator) -> tuple[Any, Info]:
         """One transition of every chain. Draw all random numbers from ``generator``."""
         raise NotImplementedError

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 import torch
-from scipy.spatial import KDTree
 from torch import Tensor
 
 from torchpet.model.data_term import DataTerm
@@ -54,6 +53,8 @@ def _crystal(data: DataTerm, scan: Scan, image: Tensor) -> Score | None:
     events = scan.geometry
     if scan.sample is None or not isinstance(events, Events):
         return None
+    from scipy.spatial import KDTree
+
     sample, count = pools.Sample.of(scan.sample), len(events.crystals)
     projection = Lines(sample.first, sample.second).projection(scan.grid)
     trues = sample.factors * projection.project(data.blurred(image))[0].cpu().numpy()
