@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from torchpet import Grid
 from torchpet.kernels import chains, differences, pointwise, poisson
 from torchpet.kernels.layout import chains_innermost, compiled, empty, plain_twins, recycling
-from torchpet.kernels.low_rank import subtract_low_rank
+from torchpet.kernels.low_rank import add_rows, row_products
 from torchpet.kernels.parallel_beam import ParallelLines
 from torchpet.kernels.pyramid import Pyramid, halvings
 from torchpet.model.edges import Edges
@@ -163,7 +163,7 @@ def test_a_low_rank_product_matches_its_twin(count, shape, rank):
     w, v = (batch(rank, shape, seed=seed).flatten(1).contiguous() for seed in (1, 2))
     shares = torch.linspace(0.1, 1, rank) / w.shape[1]
     agrees(
-        lambda x, y: subtract_low_rank(x.clone(), w.to(x), shares.to(x), v.to(x), y),
+        lambda x, y: add_rows(x.clone(), w.to(x), shares.to(x) * row_products(v.to(x), y)),
         batch(count, shape),
         batch(count, shape, seed=3),
     )

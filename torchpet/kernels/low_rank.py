@@ -1,8 +1,9 @@
-"""x - Wᵀ diag(shares) V y, for a few rows of V and W that are each as long as an image."""
+"""Products of a batch with a matrix of a few rows, each as long as an image."""
 
 from typing import Any
 
 import numpy as np
+import torch
 from numba import prange
 from torch import Tensor
 
@@ -15,19 +16,30 @@ _TILE = 256  # pixels, whose lanes stay in the nearest cache while the rows go b
 _ROWS = 4  # at a time, each with a vector in registers
 
 
-def subtract_low_rank(x: Tensor, w: Tensor, shares: Tensor, v: Tensor, y: Tensor) -> Tensor:
-    """For each chain. ``x`` is used up, and may be ``y``."""
-    if not (compiled(x) and compiled(y) and compiled(w)):
-        amounts = shares[:, None] * (v @ y.flatten(1).T)
-        return x.flatten(1).T.addmm_(w.T, amounts, alpha=-1).T.reshape(x.shape)
-    source, out = pack(y), pack(x)
-    lanes, padded = out.shape[-1], -(-len(w) // _ROWS) * _ROWS
-    sums = np.zeros((_BLOCKS, padded, lanes), np.float32)
-    _products(v.contiguous().numpy(), source.reshape(-1, lanes), sums)
-    table = np.zeros((padded, lanes), np.float32)
-    table[: len(w)] = sums.sum(0)[: len(w)] * -shares.numpy()[:, None]
-    _add(w.contiguous().numpy(), table, out.reshape(-1, lanes))
+def row_products(rows: Tensor, y: Tensor) -> Tensor:
+    """``(chain, row)``: the inner products."""
+    if not (compiled(y) and compiled(rows)):
+        return (rows @ y.flatten(1).T).T
+    source = pack(y)
+    lanes = source.shape[-1]
+    sums = np.zeros((_BLOCKS, _padded(rows), lanes), np.float32)
+    _products(rows.contiguous().numpy(), source.reshape(-1, lanes), sums)
+    return torch.from_numpy(sums.sum(0)[: len(rows), : len(y)].T)
+
+
+def add_rows(x: Tensor, rows: Tensor, amounts: Tensor) -> Tensor:
+    """x plus each chain's ``amounts`` of the rows. ``x`` is used up."""
+    if not (compiled(x) and compiled(rows)):
+        return x.flatten(1).T.addmm_(rows.T, amounts.T).T.reshape(x.shape)
+    out = pack(x)
+    table = np.zeros((_padded(rows), out.shape[-1]), np.float32)
+    table[: len(rows), : len(x)] = amounts.numpy().T
+    _add(rows.contiguous().numpy(), table, out.reshape(-1, out.shape[-1]))
     return unpack(out, len(x))
+
+
+def _padded(rows: Tensor) -> int:
+    return -(-len(rows) // _ROWS) * _ROWS
 
 
 @kernel

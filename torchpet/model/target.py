@@ -54,13 +54,17 @@ class Target:
         """The gradient of Φ alone."""
         return self.only(lambda _: False)._evaluate(z, value=False, gradient=True)[1]
 
-    def joint(self, position: Position) -> tuple[Tensor, Position]:
-        """The energy of a whole position, the unknowns' priors included, and its gradient."""
+    def joint(self, position: Position, value: bool = True) -> tuple[Tensor, Position]:
+        """The energy of a whole position, the unknowns' priors included, and its gradient.
+
+        Without ``value``, zeros stand for the energy, which is cheaper.
+        """
         z, slopes = position["z"], {name: position[name] for name in self.unknowns.by_name}
-        energy = self.gaussian(z) + self.unknowns.join(position).double().square().sum(1) / 2
         with self.unknowns.holding(position):
-            potential, gradient = self._evaluate(z, value=True, gradient=True, slopes=slopes)
-        return energy + potential, {"z": self._whole(z, gradient), **slopes}
+            energy, gradient = self._evaluate(z, value=value, gradient=True, slopes=slopes)
+        if value:
+            energy += self.gaussian(z) + self.unknowns.join(position).double().square().sum(1) / 2
+        return energy, {"z": self._whole(z, gradient), **slopes}
 
     def only(self, keep: Callable[[Term], bool]) -> "Target":
         """The same, with fewer of the prior's terms."""

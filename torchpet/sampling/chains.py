@@ -48,7 +48,7 @@ class Chains:
     def start(self, position: Position, after: "Chains | None" = None) -> None:
         """``after`` are earlier chains, whose tuning of the unknowns goes on here."""
         if after is not None and after.target.unknowns.by_name == self.target.unknowns.by_name:
-            self.beside.load_state_dict(after.beside.state_dict())
+            self.beside.load_state_dict(after.beside.state_dict() | {"momentum": None})
         with self.target.unknowns.holding(self.target.unknowns.mean(position)):
             z = self.sampler.prepare(chains_innermost(position["z"]))
         self.move({**position, "z": z})

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchpet.kernels.lanes import WIDTH
 from torchpet.kernels.layout import chains_innermost
-from torchpet.kernels.low_rank import subtract_low_rank
+from torchpet.kernels.low_rank import add_rows, row_products
 from torchpet.state import Stateful
 
 _RANK = 32  # two batches of lanes; each direction adds to the cost of every step
@@ -42,7 +42,7 @@ class Deflation(Stateful):
         return self._subtract(velocity, self.momenta, velocity, 1 - self.kept.sqrt())
 
     def _subtract(self, x: Tensor, duals: Tensor, y: Tensor, shares: Tensor) -> Tensor:
-        return subtract_low_rank(x, self.directions, shares, duals, y) if len(shares) else x
+        return add_rows(x, self.directions, -shares * row_products(duals, y)) if len(shares) else x
 
 
 def stiff_directions(inverse_mass: LinearMap, misfit_gradient: LinearMap, z: Tensor) -> Deflation:

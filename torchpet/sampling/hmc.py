@@ -32,6 +32,11 @@ def divergences(log_ratio: Tensor) -> int:
     return len(log_ratio) - int((log_ratio.isfinite() & (log_ratio > -_DIVERGENT)).sum())
 
 
+def renewed(old: Tensor, fresh: Tensor) -> Tensor:
+    """A mixture of two independent velocities, which has the same normal law as they do."""
+    return combined((math.sqrt(1 - _PERSISTENCE**2), fresh), (_PERSISTENCE, old))
+
+
 class HMCState(NamedTuple):
     z: Tensor
     energy: Tensor
@@ -87,8 +92,7 @@ class HMC(Sampler):
         steps = min(2 * max(round(path_length / step_size / 2), 1), _MOST_STEPS)
         velocity = self.preconditioner.draw(state.z, generator)
         if state.velocity is not None:
-            renewed = math.sqrt(1 - _PERSISTENCE**2)
-            velocity = combined((renewed, velocity), (_PERSISTENCE, state.velocity))
+            velocity = renewed(state.velocity, velocity)
         proposal, log_ratio = self.follow(state, velocity, step_size, steps)
         turned = state._replace(velocity=velocity.neg_())
         moved, info = metropolis(turned, proposal, log_ratio, generator, steps)

@@ -24,6 +24,7 @@ _SECONDS_BETWEEN_CHECKPOINTS = 3.0
 _WORK_PER_CHECKPOINT = 20  # a slow checkpoint is taken more rarely, so that it costs a twentieth
 _SECONDS_BETWEEN_REPORTS = 0.05
 _USUAL_CHAINS = 16  # that a sampler's ``warmup`` is meant for; fewer tell the tuner less
+_WITH_UNKNOWNS = 4 / 3  # times a short warm-up, since their paths are tuned in it too
 _FIRST_CHECK = 16  # draws at least, since R-hat means little with fewer
 _UNWATCHED = 1.25  # the worst pixel of all is likely to be this much worse than an even spread's
 _AFTER_A_MISS = 1.1  # a full look is dear, so aim beyond what the last one asked for
@@ -51,9 +52,9 @@ class Run(Stateful):
         seed: int,
     ) -> None:
         self.posterior, self.engine, self.store = posterior, engine, store
-        usual = round(sampler.warmup * math.sqrt(max(1, _USUAL_CHAINS / engine.chains)))
-        usual *= 2 if posterior.unknowns and sampler.needs_settling else 1  # they are tuned too
-        steps = usual if engine.warmup is None else engine.warmup
+        usual = sampler.warmup * math.sqrt(max(1, _USUAL_CHAINS / engine.chains))
+        usual *= _WITH_UNKNOWNS if posterior.unknowns and sampler.needs_settling else 1
+        steps = round(usual) if engine.warmup is None else engine.warmup
         tuning = Stage(Chains(sampler, Target(posterior), steps), steps, engine.chains)
         self.warm_up, self.monitor = WarmUp(posterior, [*stages, tuning], seed), Monitor(store)
         self.step = 0

@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchpet.kernels.chains import combined
+from torchpet.kernels.low_rank import add_rows, row_products
 from torchpet.model.target import Target
 from torchpet.model.unknowns import Position
-from torchpet.sampling.hmc import divergences
+from torchpet.sampling.hmc import divergences, renewed
 from torchpet.sampling.sampler import Info, metropolis
 from torchpet.state import Stateful
 
@@ -41,12 +43,11 @@ class Shear(NamedTuple):
         rise = self._stretch(white) * torch.expm1(self.rates * step) / self.rates.clamp_min(1e-20)
         bend = (self.rates > 0) * (rise - step)
         step = step + bend @ self.regression.T
-        moved = torch.addmm(z.flatten(1).T, self.field.T, (step + bend).T, alpha=-1)
-        return moved.T.reshape(z.shape), white + step
+        return add_rows(combined((1, z)), self.field, -(step + bend)), white + step
 
     def slope(self, white: Tensor, along_z: Tensor, along_white: Tensor) -> Tensor:
         """A gradient with respect to x."""
-        made_up = -(self.field @ along_z.flatten(1).T).T
+        made_up = -row_products(self.field, along_z)
         straight = along_white + made_up
         bent = (self._stretch(white) - 1) * (made_up + straight @ self.regression)
         return (straight + bent) @ self.root
@@ -59,15 +60,17 @@ class Shear(NamedTuple):
 class _Point(NamedTuple):
     z: Tensor
     white: Tensor
+    momentum: Tensor
 
 
 class ShearedHMC(Stateful):
     """Leapfrog paths in x. The shear is fixed, so any one leaves the draws exact.
 
-    Chains that are ``paired`` get opposite velocities, the second half against the first.
+    Chains that are ``paired`` get opposite velocities, the second half against the first. The
+    others keep a part of theirs from path to path, as in ``HMC``.
     """
 
-    stateful = ("step_size", "axes", "scales")
+    stateful = ("step_size", "axes", "scales", "momentum")
     target_acceptance, tunes_step_size = 0.8, True
     largest_step_size = 1.0  # leapfrog is unstable from 2
 
@@ -77,6 +80,7 @@ class ShearedHMC(Stateful):
         self.axes: list[Tensor] = []
         #: Of the steps. A chain's own z ties β more tightly than the mean z that the shear knows.
         self.scales: Tensor | float = 1.0
+        self.momentum: Tensor | None = None
         #: The first move of the last path, and the change of the slope over it.
         self.last_move = self.last_change = torch.zeros(0)
 
@@ -89,14 +93,16 @@ class ShearedHMC(Stateful):
         """Paths for each one of z. Short ones are cheap, and unknowns may be tied to each other."""
         return max(1, math.floor(_BUDGET * self.step_size))
 
-    def energy_and_slope(self, z: Tensor, white: Tensor) -> tuple[Tensor, Tensor]:
+    def energy_and_slope(
+        self, z: Tensor, white: Tensor, value: bool = True
+    ) -> tuple[Tensor, Tensor]:
         unknowns = self.target.unknowns
-        energy, gradient = self.target.joint({"z": z, **unknowns.split(white)})
+        energy, gradient = self.target.joint({"z": z, **unknowns.split(white)}, value)
         return energy, Shear(*self.axes).slope(white, gradient["z"], unknowns.join(gradient))
 
     def step(self, position: Position, generator: torch.Generator) -> tuple[Position, Info]:
         shear, unknowns = Shear(*self.axes), self.target.unknowns
-        z, white = start = _Point(position["z"], unknowns.join(position))
+        z, white = start = position["z"], unknowns.join(position)
         long, short = torch.rand(2, generator=generator, device=z.device).tolist()
         size: Any = self.step_size * (1 - _STEP_JITTER * short)
         path = _PATH_RANGE[0] + (_PATH_RANGE[1] - _PATH_RANGE[0]) * long
@@ -104,18 +110,22 @@ class ShearedHMC(Stateful):
         momentum = torch.randn(white.shape, generator=generator, dtype=z.dtype, device=z.device)
         if self._paired:
             momentum[len(z) // 2 :] = -momentum[: len(z) // 2]
+        elif self.momentum is not None:
+            momentum = renewed(self.momentum, momentum).contiguous()
 
         energy, slope = self.energy_and_slope(z, white)
-        first_slope, size = slope, size * self.scales
+        first_slope, turned, size = slope, -momentum, size * self.scales
         before = energy + momentum.double().square().sum(1) / 2
         for step in range(steps):
             momentum = momentum - size / 2 * slope
             z, white = shear.moved(z, white, size * momentum)
-            energy, slope = self.energy_and_slope(z, white)
+            energy, slope = self.energy_and_slope(z, white, value=step == steps - 1)
             if not step:
                 self.last_move, self.last_change = size * momentum, slope - first_slope
             momentum = momentum - size / 2 * slope
         log_ratio = before - energy - momentum.double().square().sum(1) / 2
-        end, info = metropolis(start, _Point(z, white), log_ratio, generator, steps + 1)
+        ends = _Point(*start, turned), _Point(z, white, momentum)
+        end, info = metropolis(*ends, log_ratio, generator, steps + 1)
+        self.momentum = None if self._paired else end.momentum
         moved = {"z": end.z, **unknowns.split(end.white)}
         return moved, info._replace(divergences=divergences(log_ratio))

@@ -66,7 +66,7 @@ def from_format_1(old: Mapping[str, Any], posterior_id: str) -> dict[str, Any]:
     stage, notes = run.pop("stage"), run.pop("notes")
     chains = stage["chains"] | {
         "whites": {},
-        "beside": {"step_size": 1.0, "axes": [], "scales": 1.0},
+        "beside": {"step_size": 1.0, "axes": [], "scales": 1.0, "momentum": None},
         "beside_tuner": {"taken": 0, "log_sum": 0.0, "summed": 0},
         "taken": stage["taken"],
     }
