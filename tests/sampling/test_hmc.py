@@ -11,6 +11,7 @@ import torchpet as tp
 from tests.own_parts import Identity, UnitNormal
 from torchpet.analysis.diagnostics import mcse
 from torchpet.kernels.chains import inner
+from torchpet.kernels.layout import chains_innermost
 from torchpet.model.assembly import assemble
 from torchpet.model.gaussian import MaternField
 from torchpet.model.target import Target
@@ -128,6 +129,40 @@ def test_deflated_velocities_keep_the_kinetic_energy_exact(modes, monkeypatch):
     torch.testing.assert_close(root.T @ root, matrix)
 
 
+def test_slabs_soften_a_tall_stack_and_keep_the_kinetic_energy_exact(monkeypatch):
+    shape, generator = (24, 4, 4), torch.Generator().manual_seed(0)
+    unit = torch.eye(384, dtype=torch.float64).reshape(384, *shape)
+
+    def misfit_gradient(z):  # each plane's total is measured, and two halves' difference
+        sides = torch.tensor([1, 1, -1, -1]).to(z)
+        return 50 * (z.sum((2, 3), True) + sides * (z * sides).sum((2, 3), True)).expand_as(z)
+
+    def stiffest(preconditioner):
+        product = preconditioner(misfit_gradient(unit).clone()).flatten(1)
+        return torch.linalg.eigvals(product).real.max()
+
+    gradients = torch.randn(16, *shape, generator=generator).double()
+    plain = Multilevel(MaternField(tp.Grid(shape))).learnt(gradients, 1.0)
+    soft = plain.deflated(misfit_gradient, gradients[0])
+    assert len(soft.slabs.shares) == 3 and stiffest(soft) < stiffest(plain) / 10
+
+    single = Multilevel(MaternField(tp.Grid(shape))).learnt(gradients.float(), 1.0)
+    single.slabs.load_state_dict(
+        {name: [x.float() for x in own] for name, own in soft.slabs.state_dict().items()}
+    )
+    for chains in (16, 5):  # the kernels work on slabs in place, or on padded copies
+        found = single(chains_innermost(gradients[:chains].float()))
+        torch.testing.assert_close(found.double(), soft(gradients[:chains]), rtol=0, atol=1e-3)
+
+    sizes = [384, sum(int(scale.count_nonzero()) for scale in soft.scales[1:])]
+    noise = iter(torch.eye(sum(sizes), dtype=torch.float64).split(sizes, dim=1))
+    monkeypatch.setattr(
+        "torchpet.sampling.preconditioner.normal", lambda shape, *_: next(noise).reshape(-1, *shape)
+    )
+    root = soft.draw(None, generator).flatten(1)
+    torch.testing.assert_close(root.T @ root, soft(unit).flatten(1))
+
+
 @pytest.mark.parametrize("factor", [0.1, 3.0, 100.0])
 def test_starts_have_about_the_posterior_s_width_whatever_the_prior_s(factor):
     """Each pixel is measured on its own, far better on the left than on the right."""
@@ -138,6 +173,34 @@ def test_starts_have_about_the_posterior_s_width_whatever_the_prior_s(factor):
     z = spread_as_learnt(posterior, 64, torch.Generator().manual_seed(0))["z"]
     ratios = z.std(0).numpy() * np.sqrt(gains**2 + 1 / 50).reshape(24, 24)
     assert 0.7 < ratios[:, :6].mean() < 2 and 0.7 < ratios[:, -6:].mean() < 2
+
+
+def test_starts_stay_within_a_broad_prior_where_the_map_would_overflow():
+    scan = tp.simulate(image_size=16, views=2, counts=300)
+    prior = tp.TVGaussian(variance=25, length=0.01)
+    posterior = assemble(scan, reparametrization=tp.Exp(), prior=prior)
+    z = spread_as_learnt(posterior, 16, torch.Generator().manual_seed(0))["z"]
+    assert 0 < z.std(0).min() and z.std(0).max() < 15
+    assert Target(posterior).energy_and_gradient(z)[0].isfinite().all()
+
+
+def test_a_subclass_may_add_a_move_that_knows_nothing_of_the_velocity():
+    class Nudged(tp.HMC):
+        def step(self, state, generator):
+            moved = self.init(state.z + 0.1 * torch.randn(state.z.shape, generator=generator))
+            state, _ = tp.metropolis(state, moved, state.energy - moved.energy, generator)
+            return super().step(state, generator)
+
+    counts = np.array([[3, 9]])
+    result = tp.reconstruct(
+        tp.Scan(counts, np.zeros(1), np.arange(2.0), tp.Grid((1, 2))),
+        operator=tp.Matrix(sparse.eye(2)),
+        reparametrization=tp.Exp(),
+        prior=Flat(variance=1, length=1, mean=0),
+        sampler=Nudged(),
+        engine=tp.Engine(chains=128, draws=80),
+    )
+    assert_moments(result.draws, counts.ravel() + 1, counts.ravel() + 1)
 
 
 def test_a_non_finite_energy_is_a_counted_rejection():

@@ -1,10 +1,13 @@
 """The few directions that limit HMC's step size, and their removal from a preconditioner."""
 
+import itertools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchpet.kernels.chains import combined
 from torchpet.kernels.lanes import WIDTH
 from torchpet.kernels.layout import chains_innermost
 from torchpet.kernels.low_rank import add_rows, row_products
@@ -17,6 +20,8 @@ _NUDGE = 0.05  # the largest change of z in a difference: above rounding, and st
 _DEPENDENT = 1e-4  # a direction this short, against the longest, repeats the others
 _BELOW_THE_REST = 0.7  # the stiff ones end this far below the softest that were found reliably
 _SOFT = 4.0  # an eigenvalue that is no obstacle, for the bulk lies near 1
+_SLAB = 8  # planes, about: so many have no more stiff directions than the rank
+_TOO_STIFF = 30.0  # an eigenvalue that, if it is still left, shortens the step
 
 LinearMap = Callable[[Tensor], Tensor]
 
@@ -45,39 +50,121 @@ class Deflation(Stateful):
         return add_rows(x, self.directions, -shares * row_products(duals, y)) if len(shares) else x
 
 
-def stiff_directions(inverse_mass: LinearMap, misfit_gradient: LinearMap, z: Tensor) -> Deflation:
-    """Subspace iteration, with H taken by differences of the gradient at the image z."""
-    found, rank = Deflation(), min(_RANK, z.numel() // _PIXELS_PER_DIRECTION)
+class Slabs(Stateful):
+    """Turns K into A K Aᵀ, where A = 1 - Σ (1 - √c_i) w_i p_iᵀ within each slab of planes.
+
+    The stiff directions grow in number with the planes. Those of a slab cost each voxel as much
+    as the whole volume's do. They are only near K H's eigenvectors, but any A leaves HMC exact.
+    """
+
+    stateful = ("momenta", "directions", "shares")
+
+    def __init__(self) -> None:
+        self.momenta: list[Tensor] = []
+        self.directions: list[Tensor] = []
+        self.shares: list[Tensor] = []
+
+    def of_gradient(self, gradient: Tensor) -> Tensor:
+        """Aᵀ g."""
+        if not self.shares:
+            return gradient
+        return self._subtract(combined((1, gradient)), self.momenta, self.directions)
+
+    def of_velocity(self, velocity: Tensor) -> Tensor:
+        """A v, which uses v up."""
+        return self._subtract(velocity, self.directions, self.momenta) if self.shares else velocity
+
+    def _subtract(self, x: Tensor, rows: list[Tensor], duals: list[Tensor]) -> Tensor:
+        flat = x.flatten(1)
+        parts = flat.split([own.shape[1] for own in rows], 1)
+        for part, own, dual, shares in zip(parts, rows, duals, self.shares, strict=True):
+            if len(shares):
+                less = add_rows(part, own, -shares * row_products(dual, part))
+                if less.data_ptr() != part.data_ptr():
+                    part.copy_(less)
+        return flat.unflatten(1, x.shape[1:])
+
+
+class _Stiff(NamedTuple):
+    momenta: Tensor
+    directions: Tensor
+    kept: Tensor
+    level: float  # the eigenvalue that they are brought down to
+
+
+def stiff_directions(
+    inverse_mass: LinearMap, misfit_gradient: LinearMap, z: Tensor, may_cut: bool
+) -> tuple[Deflation, Slabs]:
+    """At the image z: of the whole, or else, if too many are left and it ``may_cut``, of slabs."""
+    whole, slabs = Deflation(), Slabs()
+    found = _search(inverse_mass, misfit_gradient, z, [slice(0, z.numel())])
+    count = round(len(z) / _SLAB) if may_cut and z.ndim == 3 else 1
+    if found and found[0].level > _TOO_STIFF and count > 1:
+        cuts = [len(z) * k // count * z[0].numel() for k in range(count + 1)]
+        parts = list(itertools.starmap(slice, itertools.pairwise(cuts)))
+        # Every other slab at a time, since K joins neighbours.
+        even, odd = (_search(inverse_mass, misfit_gradient, z, parts[k::2]) for k in (0, 1))
+        if even and odd:
+            for k in range(count):
+                momenta, directions, kept, _ = (even, odd)[k % 2][k // 2]
+                slabs.momenta.append(momenta)
+                slabs.directions.append(directions)
+                slabs.shares.append(1 - kept.sqrt())
+            return whole, slabs
+    if found:
+        whole.momenta, whole.directions, whole.kept, _ = found[0]
+    return whole, slabs
+
+
+def _search(
+    inverse_mass: LinearMap, misfit_gradient: LinearMap, z: Tensor, parts: list[slice]
+) -> list[_Stiff]:
+    """Subspace iteration in each part of the flat pixels, with H by differences of the gradient.
+
+    It finds nothing if the image is too small, or the misfit is flat or not finite.
+    """
+    rank = min(_RANK, *((part.stop - part.start) // _PIXELS_PER_DIRECTION for part in parts))
     if rank < 2:
-        return found
+        return []
     here = misfit_gradient(z[None])
 
     def hessian(directions: Tensor) -> Tensor:
         size = _NUDGE / directions.abs().amax(tuple(range(1, z.ndim + 1)), keepdim=True)
         return (misfit_gradient(z + size * directions) - here) / size
 
-    def each(function: LinearMap, rows: Tensor) -> Tensor:
-        batches = rows.to(z).reshape(-1, *z.shape).split(WIDTH)
-        return torch.cat([function(chains_innermost(b)).flatten(1) for b in batches]).double()
+    def each(function: LinearMap, blocks: list[Tensor]) -> list[Tensor]:
+        rows = z.new_zeros(rank, z.numel())
+        for part, block in zip(parts, blocks, strict=True):
+            rows[: len(block), part] = block
+        batches = rows[: max(map(len, blocks))].reshape(-1, *z.shape).split(WIDTH)
+        rows = torch.cat([function(chains_innermost(batch)).flatten(1) for batch in batches])
+        return [rows[: len(block), part] for part, block in zip(parts, blocks, strict=True)]
 
-    start = torch.randn(rank, z.numel(), generator=torch.Generator().manual_seed(0))
-    pushed = start.to(z).double()
+    start = torch.randn(rank, z.numel(), generator=torch.Generator().manual_seed(0)).to(z)
+    pushed, found = [start[:, part] for part in parts], []
     for _ in range(_ITERATIONS):
-        momenta = pushed / pushed.norm(dim=1, keepdim=True)
+        momenta = [block / block.double().norm(dim=1, keepdim=True).to(z) for block in pushed]
         directions = each(inverse_mass, momenta)
         pushed = each(hessian, directions)
-        if not (pushed.isfinite().all() and pushed.any(dim=1).all()):
-            return found
-        sizes, axes = torch.linalg.eigh(_symmetric(momenta @ directions.T))
-        basis = (axes / sizes.sqrt())[:, sizes > _DEPENDENT * sizes[-1]]
-        values, axes = torch.linalg.eigh(_symmetric(basis.T @ directions @ pushed.T @ basis))
-        change = (basis @ axes).T
-        pushed = change @ pushed
-    level = max(_BELOW_THE_REST * float(values[len(values) // 8]), _SOFT)
-    stiff = values > level
-    found.momenta, found.directions = ((change[stiff] @ x).to(z) for x in (momenta, directions))
-    found.kept = (level / values[stiff]).to(z)
+        if not all(block.isfinite().all() and block.any(dim=1).all() for block in pushed):
+            return []
+        pairs = list(map(_ritz, momenta, directions, pushed))
+        pushed = [change.to(z) @ block for (_, change), block in zip(pairs, pushed, strict=True)]
+    for (values, change), *own in zip(pairs, momenta, directions, strict=True):
+        level = max(_BELOW_THE_REST * float(values[len(values) // 8]), _SOFT)
+        stiff = values > level
+        p, w = ((change[stiff] @ x.double()).to(z) for x in own)
+        found.append(_Stiff(p, w, (level / values[stiff]).to(z), level))
     return found
+
+
+def _ritz(momenta: Tensor, directions: Tensor, pushed: Tensor) -> tuple[Tensor, Tensor]:
+    """The eigenvalues within these rows' span, rising, and the rows' shares in each eigenvector."""
+    wide = directions.double()
+    sizes, axes = torch.linalg.eigh(_symmetric(momenta.double() @ wide.T))
+    basis = (axes / sizes.sqrt())[:, sizes > _DEPENDENT * sizes[-1]]
+    values, axes = torch.linalg.eigh(_symmetric(basis.T @ (wide @ pushed.double().T) @ basis))
+    return values, (basis @ axes).T
 
 
 def _symmetric(matrix: Tensor) -> Tensor:

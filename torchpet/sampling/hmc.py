@@ -21,7 +21,7 @@ _PATH_RANGE = (0.7, 1.3)  # times the mean length, at random: a fixed length res
 _ACCEPTANCE = 0.9  # a rejection repeats a draw of every pixel, which costs more than shorter steps
 # Steps come in pairs: kick b, drift, kick 1 - 2b, drift, kick b. Leapfrog has b = 1/4, and this
 # b has a far smaller energy error for the same number of gradients.
-_OUTER_KICK = 0.195
+_OUTER_KICK = 0.1932
 # Of the velocity, from one path to the next. Slow pixels then keep their way over several paths,
 # which can be so short that quick ones do not swing to their mirror image and keep their size.
 _PERSISTENCE = 0.6
@@ -83,7 +83,8 @@ class HMC(Sampler):
 
     def adopt(self, state: HMCState, parameters: Mapping[str, Any]) -> HMCState:
         state = super().adopt(state, parameters)
-        return state._replace(velocity=None) if "preconditioner" in parameters else state
+        outdated = "preconditioner" in parameters and "velocity" in state._fields
+        return state._replace(velocity=None) if outdated else state
 
     def step(self, state: HMCState, generator: torch.Generator) -> tuple[HMCState, Info]:
         long, short = torch.rand(2, generator=generator, device=state.z.device).tolist()

@@ -10,7 +10,7 @@ from torchpet.kernels.chains import normal
 from torchpet.kernels.pyramid import Pyramid, halvings
 from torchpet.kernels.separable import blur
 from torchpet.model.gaussian import Gaussian
-from torchpet.sampling.deflation import Deflation, LinearMap, stiff_directions
+from torchpet.sampling.deflation import Deflation, LinearMap, Slabs, stiff_directions
 from torchpet.state import Stateful
 
 # The finest level holds most of the dimensions, and so of the energy error, while the coarse
@@ -34,10 +34,10 @@ class Multilevel(Stateful):
     are further pyramids, each of which leaves one axis fine. The lists hold their levels last.
     """
 
-    stateful = ("curvatures", "scales", "deflation")
+    stateful = ("curvatures", "scales", "deflation", "slabs")
 
     def __init__(self, gaussian: Gaussian) -> None:
-        self._project = gaussian.project
+        self._gaussian, self._project = gaussian, gaussian.project
         shape, spacing = gaussian.grid.shape, gaussian.grid.spacing
         levels = halvings(shape, spacing)
         sheets = [halvings(shape, spacing, axis) for axis, n in enumerate(shape) if n > 2]
@@ -46,7 +46,7 @@ class Multilevel(Stateful):
         self._levels, self._sheets = len(levels) + 1, [len(shapes) for shapes in sheets]
         self.curvatures: list[Tensor] = []
         self._scales: list[Tensor] = []
-        self.deflation = Deflation()
+        self.deflation, self.slabs = Deflation(), Slabs()
 
     @property
     def scales(self) -> list[Tensor]:
@@ -63,8 +63,9 @@ class Multilevel(Stateful):
 
     def __call__(self, gradient: Tensor) -> Tensor:
         """K g."""
-        product = self._pyramid.summed(self._flat, gradient, self._pyramid.coarsened(gradient))
-        return self.deflation.of_product(self._project(product), gradient)
+        inner = self.slabs.of_gradient(gradient)
+        product = self._pyramid.summed(self._flat, inner, self._pyramid.coarsened(inner))
+        return self.deflation.of_product(self._project(self.slabs.of_velocity(product)), gradient)
 
     def draw(self, like: Tensor, generator: torch.Generator) -> Tensor:
         """A velocity from N(0, K) for each chain. Most of a sheet's scales are zero."""
@@ -72,7 +73,7 @@ class Multilevel(Stateful):
         coarse = fine.new_zeros(sum(self._pyramid.sizes[1:]), len(fine))
         coarse.index_copy_(0, self._in_use, normal(self._in_use.shape, like, generator).T)
         velocity = self._pyramid.summed(self._flat.sqrt(), fine, coarse.T)
-        return self.deflation.of_velocity(self._project(velocity))
+        return self.deflation.of_velocity(self._project(self.slabs.of_velocity(velocity)))
 
     def learnt(self, gradient: Tensor, rate: float) -> "Multilevel":
         """With the mean squares moved by the share ``rate`` toward this batch's, undeflated."""
@@ -107,7 +108,9 @@ class Multilevel(Stateful):
         """With the misfit's stiffest directions at the image z softened."""
         new = copy.copy(self)
         # Under a truncated expansion, K is symmetric only on gradients that are projected.
-        new.deflation = stiff_directions(lambda p: self(self._project(p)), misfit_gradient, z)
+        new.deflation, new.slabs = stiff_directions(
+            lambda p: self(self._project(p)), misfit_gradient, z, not self._gaussian.truncated
+        )
         return new
 
     def _split(self, image: Tensor) -> list[Tensor]:
@@ -115,7 +118,7 @@ class Multilevel(Stateful):
 
     def _with(self, curvatures: list[Tensor], scales: list[Tensor]) -> "Multilevel":
         new = copy.copy(self)
-        new.curvatures, new.deflation = curvatures, Deflation()
+        new.curvatures, new.deflation, new.slabs = curvatures, Deflation(), Slabs()
         new.scales = [scale.contiguous() for scale in scales]
         return new
 

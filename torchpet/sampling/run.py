@@ -28,7 +28,8 @@ _WITH_UNKNOWNS = 4 / 3  # times a short warm-up, since their paths are tuned in 
 _FIRST_CHECK = 16  # draws at least, since R-hat means little with fewer
 _UNWATCHED = 1.25  # the worst pixel of all is likely to be this much worse than an even spread's
 _AFTER_A_MISS = 1.1  # a full look is dear, so aim beyond what the last one asked for
-_GROWTH = (1.05, 1.25)  # of a run from one check to the next, at least and at most
+_GROWTH = (1.04, 1.25)  # of a run from one check to the next, at least and at most
+_CAUTION = 1 / 3  # the power of the need that it grows by: the worst pixel's figure is noisy
 
 
 class Run(Stateful):
@@ -160,7 +161,7 @@ class Run(Stateful):
         )
         if maps is not None and converged(least, rhat, target):
             return maps
-        growth = _GROWTH[1] if fixed else min(max(need, _GROWTH[0]), _GROWTH[1])
+        growth = _GROWTH[1] if fixed else min(max(need**_CAUTION, _GROWTH[0]), _GROWTH[1])
         self.next_check = math.ceil(self.sampled * growth)
         return None
 

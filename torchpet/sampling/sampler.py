@@ -91,5 +91,8 @@ def metropolis(
         len(finite), generator=generator, dtype=acceptance.dtype, device=finite.device
     )
     accept = uniform < acceptance
-    moved = type(state)._make(choose(accept, *pair) for pair in zip(proposal, state, strict=True))
+    pairs = zip(proposal, state, strict=True)  # a part that one of them lacks is dropped
+    moved = type(state)._make(
+        None if a is None or b is None else choose(accept, a, b) for a, b in pairs
+    )
     return moved, Info(acceptance, len(finite) - int(finite.sum()), gradients)

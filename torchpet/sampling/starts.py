@@ -15,6 +15,7 @@ _SCATTER = 0.5  # the starts' sd, over that of a rough image of z
 _LEAST_SCATTER = 0.2  # for an image that is flat
 _PROBE = 0.2  # of such a scatter, which comes to about the posterior's own
 _WIDER = 1.15  # than the posterior, since R-hat is meant for chains that start too far apart
+_FARTHEST = 3  # sd of the Gaussian, which bound a probe: the posterior is hardly wider
 _ROUNDS = 4  # each halves the log of what error is left, at the cost of one gradient
 
 
@@ -43,13 +44,18 @@ def spread_as_learnt(posterior: Posterior, chains: int, generator: torch.Generat
     target, gaussian = Target(posterior), posterior.prior.gaussian
     centre = gaussian.field(gaussian.whiten(posterior.start))
     offsets = _PROBE * (scattered(posterior, WIDTH, generator)["z"] - centre)
-    spread = Multilevel(gaussian)
+    spread, pixels = Multilevel(gaussian), centre.numel()
+    most = _FARTHEST * (float(gaussian.scales.square().sum()) / pixels) ** 0.5
     with posterior.unknowns.holding(posterior.centre):
         here = target.gradient(centre)
         for _ in range(_ROUNDS):
             spread = spread.balanced(target.gradient(chains_innermost(centre + offsets)) - here)
-            offsets = spread.draw(offsets, generator)
-    z = centre + _WIDER * spread.draw(centre.expand(chains, *centre.shape[1:]), generator)
+            offsets = gaussian.project(spread.draw(offsets, generator).clamp(-most, most))
+    # Under a truncated expansion a pixel's gradient holds only the kept modes' share.
+    wider = _WIDER * (int(gaussian.scales.count_nonzero()) / pixels) ** 0.25
+    z = centre + wider * spread.draw(centre.expand(chains, *centre.shape[1:]), generator)
+    if not z.isfinite().all():  # a probe has overflowed
+        return scattered(posterior, chains, generator)
     return {**picked(posterior.centre, chains), "z": z}
 
 

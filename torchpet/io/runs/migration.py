@@ -64,7 +64,12 @@ def from_format_1(old: Mapping[str, Any], posterior_id: str) -> dict[str, Any]:
         return new | {"posterior_id": None, "run": None}
 
     stage, notes = run.pop("stage"), run.pop("notes")
+    sampler = dict(stage["chains"]["sampler"])
+    if isinstance(mass := sampler.get("preconditioner"), Mapping) and "deflation" in mass:
+        slabs: dict[str, Any] = {"momenta": [], "directions": [], "shares": []}
+        sampler["preconditioner"] = {**mass, "slabs": slabs}
     chains = stage["chains"] | {
+        "sampler": sampler,
         "whites": {},
         "beside": {"step_size": 1.0, "axes": [], "scales": 1.0, "momentum": None},
         "beside_tuner": {"taken": 0, "log_sum": 0.0, "summed": 0},

@@ -72,7 +72,7 @@ class HMCTuner(Tuner):
             return {"preconditioner": learnt}
         deflated = _deflated(learnt, sampler.target, state.z)
         new: Parameters = {"preconditioner": deflated}
-        if sampler.tunes_step_size and len(deflated.deflation.kept):
+        if sampler.tunes_step_size and (len(deflated.deflation.kept) or deflated.slabs.shares):
             new["step_size"] = sampler.step_size * _DEFLATED_STEP
         if sampler.tunes_path_length:
             new["path_length"] = _TRIAL_PATH
