@@ -52,7 +52,9 @@ def recycling() -> Iterator[None]:
 def empty(shape: tuple[int, ...]) -> np.ndarray:
     """An array aligned to cache lines, which NumPy's own are not."""
     size, made = math.prod(shape), _MADE.get()
-    rooms = [] if made is None else made.setdefault(size, [])
+    grain = 1 << max(size.bit_length() - 3, 0)  # so that pieces of like sizes share their arrays
+    rounded = -(-size // grain) * grain
+    rooms = [] if made is None else made.setdefault(rounded, [])
     # Every view refers to its room. One that is new and has none shows what count means free.
     rooms.append(np.empty(0, np.float32))
     counts = list(map(sys.getrefcount, rooms))
@@ -60,7 +62,7 @@ def empty(shape: tuple[int, ...]) -> np.ndarray:
     if free < len(rooms) - 1:
         rooms.pop()
     else:  # NumPy asks for huge pages, and PyTorch does not
-        rooms[-1] = np.empty(size + WIDTH, np.float32)
+        rooms[-1] = np.empty(rounded + WIDTH, np.float32)
     room = rooms[free]
     start = (-room.__array_interface__["data"][0] & 63) // 4
     return room[start : start + size].reshape(shape)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchpet.grid import Grid
 from torchpet.kernels.chains import inner
-from torchpet.kernels.graph import graph_laplacian
+from torchpet.kernels.graph import Graph
 from torchpet.model.links import offsets
 from torchpet.model.terms import Term
 
@@ -33,8 +33,8 @@ class Edges(Term):
 
     def setup(self, grid: Grid, activity: Callable[[Tensor], Tensor]) -> None:
         super().setup(grid, activity)
-        self._offsets = offsets(grid.shape)
-        size = (len(self._offsets), math.prod(grid.shape))
+        self._graph = Graph(offsets(grid.shape))
+        size = (len(self._graph.offsets), math.prod(grid.shape))
         self.register_buffer("links", torch.zeros(size, dtype=torch.float64))
 
     @property
@@ -47,11 +47,11 @@ class Edges(Term):
     def gradient(self, z: Tensor) -> Tensor:
         slope, bend = self.hyperparameters["edge_weight"], self.hyperparameters["bend_weight"]
         if bend:
-            z, slope = graph_laplacian(z, self._offsets, self.links, bend, slope), 1.0
-        return graph_laplacian(z, self._offsets, self.links, slope)
+            z, slope = self._graph.laplacian(z, self.links, bend, slope), 1.0
+        return self._graph.laplacian(z, self.links, slope)
 
     def roughness(self, z: Tensor, links: Tensor) -> dict[str, float]:
         """What each weight multiplies, zᵀ L z and ‖L z‖², for one image and other ``links``."""
-        bent = graph_laplacian(z[None], self._offsets, links)
+        bent = self._graph.laplacian(z[None], links)
         sums = inner(z[None], bent), inner(bent, bent)
         return {"edge_weight": float(sums[0]), "bend_weight": float(sums[1])}

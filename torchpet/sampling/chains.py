@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from torchpet.errors import InputError
-from torchpet.kernels.layout import chains_innermost, recycling
+from torchpet.kernels.layout import chains_innermost
 from torchpet.model.target import Target
 from torchpet.model.unknowns import Position
 from torchpet.sampling.sampler import Info, Sampler
@@ -73,7 +73,6 @@ class Chains:
         self.tuner.steps = self.beside_tuner.steps = 0
         self._refits, self._wait = (), 0
 
-    @recycling()
     def step(self, generator: torch.Generator) -> Info:
         self.target.unknowns.hold(self.whites)
         sampler, tuner, tuning = self.sampler, self.tuner, not self.tuner.is_done

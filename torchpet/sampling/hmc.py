@@ -54,7 +54,7 @@ class HMC(Sampler):
     """
 
     stateful = ("path_length", "preconditioner")
-    warmup = 24
+    warmup = 20
     first_step_size = 0.1
     needs_settling = True
 

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from torchpet.analysis.maps import converged, extremes
+from torchpet.kernels.layout import recycling
 from torchpet.model.posterior import Posterior
 from torchpet.model.target import Target
 from torchpet.sampling.chains import Chains
@@ -21,10 +22,10 @@ from torchpet.sampling.warm_up import Stage, WarmUp
 from torchpet.state import Stateful
 
 _SECONDS_BETWEEN_CHECKPOINTS = 3.0
-_WORK_PER_CHECKPOINT = 20  # a slow checkpoint is taken more rarely, so that it costs a twentieth
+_WORK_PER_CHECKPOINT = 40  # a slow checkpoint is taken more rarely, so that it costs a fortieth
 _SECONDS_BETWEEN_REPORTS = 0.05
 _USUAL_CHAINS = 16  # that a sampler's ``warmup`` is meant for; fewer tell the tuner less
-_WITH_UNKNOWNS = 4 / 3  # times a short warm-up, since their paths are tuned in it too
+_WITH_UNKNOWNS = 1.6  # times a short warm-up, since their paths are tuned in it too
 _FIRST_CHECK = 16  # draws at least, since R-hat means little with fewer
 _UNWATCHED = 1.25  # the worst pixel of all is likely to be this much worse than an even spread's
 _AFTER_A_MISS = 1.1  # a full look is dear, so aim beyond what the last one asked for
@@ -78,6 +79,7 @@ class Run(Stateful):
         return 0 if self.warm is None else self.step - self.warm
 
     @torch.no_grad()
+    @recycling()
     def finish(
         self, observer: Observer, save: Callable[[], None], began: float
     ) -> dict[str, np.ndarray]:

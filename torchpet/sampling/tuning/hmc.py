@@ -12,8 +12,8 @@ from torchpet.sampling.preconditioner import Multilevel
 from torchpet.sampling.sampler import Info
 from torchpet.sampling.tuning.step_size import Parameters, Tuner, tuner_for
 
-# The shares of the warm-up at which two windows end. The last third is left to the step size.
-_PRECONDITIONING, _MEASURING = 0.25, 0.67
+# The shares of the warm-up at which two windows end. The rest is left to the step size.
+_PRECONDITIONING, _MEASURING = 0.2, 0.7
 # The share of the running curvatures that a step replaces: about 32 gradients' worth of memory,
 # within these bounds. It falls to a third by the window's end.
 _MEMORY, _RATES = 32, (0.1, 0.35)

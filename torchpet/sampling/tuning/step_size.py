@@ -50,9 +50,11 @@ class Tuner(Stateful):
         # Near 1 the acceptance has little room to err upward, so there an error counts for more.
         error = max(error * max(_ROOM / (1 - sampler.target_acceptance), 1), -_LARGEST_FALL)
         trust = min(1.0, len(info.acceptance) / _FULL_GAIN_CHAINS)
+        averaging = self.taken > _AVERAGED_FROM * self.steps
+        error /= 2 if averaging else 1  # or one bad path would leave its mark on the average
         step_size *= math.exp(error * math.sqrt(trust / (1 + 3 * self.taken / _GAIN_HALVES_AT)))
         step_size = min(max(step_size, _SMALLEST), sampler.largest_step_size)
-        if self.taken > _AVERAGED_FROM * self.steps:
+        if averaging:
             self.log_sum += math.log(step_size)
             self.summed += 1
         return {"step_size": math.exp(self.log_sum / self.summed) if self.is_done else step_size}
