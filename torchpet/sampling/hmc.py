@@ -19,9 +19,6 @@ _FIRST_PATH = 1.0  # enough to tune on: the fastest modes make the energy's erro
 _STEP_JITTER = 0.2  # the step is up to this share shorter, which frees a stuck chain
 _PATH_RANGE = (0.7, 1.3)  # times the mean length, at random: a fixed length resonates
 _ACCEPTANCE = 0.9  # a rejection repeats a draw of every pixel, which costs more than shorter steps
-# Steps come in pairs: kick b, drift, kick 1 - 2b, drift, kick b. Leapfrog has b = 1/4, and this
-# b has a far smaller energy error for the same number of gradients.
-_OUTER_KICK = 0.1932
 # Of the velocity, from one path to the next. Slow pixels then keep their way over several paths,
 # which can be so short that quick ones do not swing to their mirror image and keep their size.
 _PERSISTENCE = 0.6
@@ -57,6 +54,9 @@ class HMC(Sampler):
     warmup = 20
     first_step_size = 0.1
     needs_settling = True
+    # Steps come in pairs: kick b, drift, kick 1 - 2b, drift, kick b. Leapfrog has b = 1/4, and this
+    # b has a far smaller energy error for the same number of gradients.
+    _outer_kick = 0.1932
 
     def __init__(
         self,
@@ -103,14 +103,15 @@ class HMC(Sampler):
         self, state: HMCState, velocity: Tensor, step_size: float, steps: int
     ) -> tuple[HMCState, Tensor]:
         """The end of a path of an even number of steps, and the total energy lost on it."""
-        z, kicks = state.z, (2 - 4 * _OUTER_KICK, 4 * _OUTER_KICK)
-        momentum = combined((-2 * _OUTER_KICK * step_size, state.gradient))
+        z, outer = state.z, 2 * self._outer_kick
+        kicks = (2 - 2 * outer, 2 * outer)
+        momentum = combined((-outer * step_size, state.gradient))
         for step in range(steps):
             z = combined((1, z), (step_size, velocity), (step_size, self.preconditioner(momentum)))
             if step < steps - 1:
                 momentum.sub_(self.target.gradient(z), alpha=kicks[step % 2] * step_size)
         end = self.init(z)
-        momentum.sub_(end.gradient, alpha=2 * _OUTER_KICK * step_size)
+        momentum.sub_(end.gradient, alpha=outer * step_size)
         last = self.preconditioner(momentum).add_(velocity)
         kinetic = (inner(momentum, velocity) + inner(momentum, last)) / 2
         return end._replace(velocity=last), state.energy - end.energy - kinetic

@@ -36,6 +36,8 @@ class MirroredHMC(HMC):
     mean. This is not exact, so none of its draws are kept.
     """
 
+    _outer_kick = 0.2  # stabler at long steps, and the learning's constants were fitted with it
+
     def prepare(self, z: Tensor) -> Tensor:
         centre = z.mean(0)
         half = z[: len(z) // 2] - centre
