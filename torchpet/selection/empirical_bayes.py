@@ -27,7 +27,7 @@ _SETTLED = 0.06  # of the log of a scale, per span: 3% of an sd. Noise in Σγ a
 # A cell is the side of a patch of the object that holds one determined value.
 _MATERN_SHARE, _EDGE_SHARE = 0.2, 1.05  # of Σγ, for the energies at the mean
 _BEND_SHARES = (0.15, 0.5)  # of the edge term's, at the least and the most
-_COARSE = 300  # determined values, below which the least falls: more detail is unresolved
+_COARSE = 300  # determined values, below which both fall: more detail is unresolved
 _TYPICAL_LINK = 0.2  # the W that the two parts' shares of a mode are reckoned with
 _WINDOW = 0.3  # cells, over which the structure tensor is averaged
 _LEAST_WINDOW = 0.8  # pixels, or the crest of a thin ridge would count as flat
@@ -223,13 +223,13 @@ class EmpiricalBayes(Stage):
     def _bend_share(self, seen: _Object) -> float:
         """The evidence gives a part of the prior its share of each mode's precision, times γ."""
         slope, bend = self._now["edge_weight"], self._now["bend_weight"]
+        least, most = (x * min(self.evidence.freedom / _COARSE, 1) for x in _BEND_SHARES)
         if not bend or self.taken < _EDGES_FROM + _EASE:
-            return sum(_BEND_SHARES) / 2 * (bend > 0 or "bend_weight" in self._learnt)
+            return (least + most) / 2 * (bend > 0 or "bend_weight" in self._learnt)
         bent = bend * _TYPICAL_LINK * seen.frequencies * (self._grid.pixel_size / seen.cell) ** 2
         weights = self.evidence.ours * seen.resolved
         ours = (weights * bent / (slope + bent).clamp_min(1e-20)).sum()
-        least = _BEND_SHARES[0] * min(self.evidence.freedom / _COARSE, 1)
-        return _clip(float(ours / weights.sum().clamp_min(1)), least, _BEND_SHARES[1])
+        return _clip(float(ours / weights.sum().clamp_min(1)), least, most)
 
 
 def _damped(ratio: float, power: float) -> float:
