@@ -24,7 +24,8 @@ def row_products(rows: Tensor, y: Tensor) -> Tensor:
     lanes = source.shape[-1]
     sums = np.zeros((_BLOCKS, _padded(rows), lanes), np.float32)
     _products(rows.contiguous().numpy(), source.reshape(-1, lanes), sums)
-    return torch.from_numpy(sums.sum(0)[: len(rows), : len(y)].T)
+    with np.errstate(all="ignore"):  # a diverging chain overflows, and is rejected
+        return torch.from_numpy(sums.sum(0)[: len(rows), : len(y)].T)
 
 
 def add_rows(x: Tensor, rows: Tensor, amounts: Tensor) -> Tensor:

@@ -85,7 +85,8 @@ class Shares:
         sums = np.zeros((BLOCKS, packed.size), np.float32)
         arrays = (packed, moves.ravel(), image.ravel(), slopes.ravel())
         paint(backward, len(levels), arrays, sums, self._table, self._layout)
-        return sums.sum(0).reshape(packed.shape), slopes
+        with np.errstate(all="ignore"):  # a diverging chain overflows, and is rejected
+            return sums.sum(0).reshape(packed.shape), slopes
 
     def _twin(self, levels: Tensor, shift: Tensor | None) -> Tensor:
         starts, labels, shares, moving, sizes = (
