@@ -26,6 +26,28 @@ class Flat(tp.Prior):
         return -self.gaussian(z) - z.flatten(1).sum(1).double()
 
 
+def two_gamma_pixels(counts, sampler, **engine):
+    return tp.reconstruct(
+        tp.Scan(counts, np.zeros(1), np.arange(2.0), tp.Grid((1, 2))),
+        operator=tp.Matrix(sparse.eye(2)),
+        reparametrization=tp.Exp(),
+        prior=Flat(variance=1, length=1, mean=0),
+        sampler=sampler,
+        engine=tp.Engine(**engine),
+    )
+
+
+def root_of_velocities(preconditioner, monkeypatch):
+    """With unit vectors for its noise, the velocities are a root of their covariance."""
+    fine, *coarse = preconditioner.scales
+    sizes = [fine.numel(), sum(int(scale.count_nonzero()) for scale in coarse)]
+    noise = iter(torch.eye(sum(sizes), dtype=torch.float64).split(sizes, dim=1))
+    monkeypatch.setattr(
+        "torchpet.sampling.preconditioner.normal", lambda shape, *_: next(noise).reshape(-1, *shape)
+    )
+    return preconditioner.draw(None, None).flatten(1)
+
+
 def assert_moments(draws, mean, variance):
     draws = draws.reshape(*draws.shape[:2], -1)
     squares = (draws - mean) ** 2
@@ -57,13 +79,8 @@ def test_a_linear_gaussian_posterior(modes):
 
 def test_a_kept_velocity_leaves_the_draws_exact_where_many_paths_are_rejected():
     counts = np.array([[1, 2]])
-    result = tp.reconstruct(
-        tp.Scan(counts, np.zeros(1), np.arange(2.0), tp.Grid((1, 2))),
-        operator=tp.Matrix(sparse.eye(2)),
-        reparametrization=tp.Exp(),
-        prior=Flat(variance=1, length=1, mean=0),
-        sampler=tp.HMC(path_length=0.1, target_acceptance=0.6),
-        engine=tp.Engine(chains=256, draws=200),
+    result = two_gamma_pixels(
+        counts, tp.HMC(path_length=0.1, target_acceptance=0.6), chains=256, draws=200
     )
     assert result.summary["acceptance"] < 0.75
     assert_moments(result.draws, counts.ravel() + 1, counts.ravel() + 1)
@@ -117,13 +134,7 @@ def test_deflated_velocities_keep_the_kinetic_energy_exact(modes, monkeypatch):
     preconditioner = preconditioner.deflated(target.misfit_gradient, posterior.start[0])
     assert len(preconditioner.deflation.kept) > 5
 
-    # With unit vectors for its noise, the velocities are a root of their covariance.
-    sizes = [144, sum(int(scale.count_nonzero()) for scale in preconditioner.scales[1:])]
-    noise = iter(torch.eye(sum(sizes), dtype=torch.float64).split(sizes, dim=1))
-    monkeypatch.setattr(
-        "torchpet.sampling.preconditioner.normal", lambda shape, *_: next(noise).reshape(-1, *shape)
-    )
-    root = preconditioner.draw(None, generator).flatten(1)
+    root = root_of_velocities(preconditioner, monkeypatch)
     unit = torch.eye(144, dtype=torch.float64).reshape(144, 12, 12)
     matrix = preconditioner(target.gaussian.project(unit)).flatten(1)
     torch.testing.assert_close(root.T @ root, matrix)
@@ -154,12 +165,7 @@ def test_slabs_soften_a_tall_stack_and_keep_the_kinetic_energy_exact(monkeypatch
         found = single(chains_innermost(gradients[:chains].float()))
         torch.testing.assert_close(found.double(), soft(gradients[:chains]), rtol=0, atol=1e-3)
 
-    sizes = [384, sum(int(scale.count_nonzero()) for scale in soft.scales[1:])]
-    noise = iter(torch.eye(sum(sizes), dtype=torch.float64).split(sizes, dim=1))
-    monkeypatch.setattr(
-        "torchpet.sampling.preconditioner.normal", lambda shape, *_: next(noise).reshape(-1, *shape)
-    )
-    root = soft.draw(None, generator).flatten(1)
+    root = root_of_velocities(soft, monkeypatch)
     torch.testing.assert_close(root.T @ root, soft(unit).flatten(1))
 
 
@@ -192,14 +198,7 @@ def test_a_subclass_may_add_a_move_that_knows_nothing_of_the_velocity():
             return super().step(state, generator)
 
     counts = np.array([[3, 9]])
-    result = tp.reconstruct(
-        tp.Scan(counts, np.zeros(1), np.arange(2.0), tp.Grid((1, 2))),
-        operator=tp.Matrix(sparse.eye(2)),
-        reparametrization=tp.Exp(),
-        prior=Flat(variance=1, length=1, mean=0),
-        sampler=Nudged(),
-        engine=tp.Engine(chains=128, draws=80),
-    )
+    result = two_gamma_pixels(counts, Nudged(), chains=128, draws=80)
     assert_moments(result.draws, counts.ravel() + 1, counts.ravel() + 1)
 
 

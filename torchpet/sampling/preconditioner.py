@@ -37,7 +37,7 @@ class Multilevel(Stateful):
     stateful = ("curvatures", "scales", "deflation", "slabs")
 
     def __init__(self, gaussian: Gaussian) -> None:
-        self._gaussian, self._project = gaussian, gaussian.project
+        self._gaussian = gaussian
         shape, spacing = gaussian.grid.shape, gaussian.grid.spacing
         levels = halvings(shape, spacing)
         sheets = [halvings(shape, spacing, axis) for axis, n in enumerate(shape) if n > 2]
@@ -65,7 +65,8 @@ class Multilevel(Stateful):
         """K g."""
         inner = self.slabs.of_gradient(gradient)
         product = self._pyramid.summed(self._flat, inner, self._pyramid.coarsened(inner))
-        return self.deflation.of_product(self._project(self.slabs.of_velocity(product)), gradient)
+        product = self._gaussian.project(self.slabs.of_velocity(product))
+        return self.deflation.of_product(product, gradient)
 
     def draw(self, like: Tensor, generator: torch.Generator) -> Tensor:
         """A velocity from N(0, K) for each chain. Most of a sheet's scales are zero."""
@@ -73,7 +74,7 @@ class Multilevel(Stateful):
         coarse = fine.new_zeros(sum(self._pyramid.sizes[1:]), len(fine))
         coarse.index_copy_(0, self._in_use, normal(self._in_use.shape, like, generator).T)
         velocity = self._pyramid.summed(self._flat.sqrt(), fine, coarse.T)
-        return self.deflation.of_velocity(self._project(self.slabs.of_velocity(velocity)))
+        return self.deflation.of_velocity(self._gaussian.project(self.slabs.of_velocity(velocity)))
 
     def learnt(self, gradient: Tensor, rate: float) -> "Multilevel":
         """With the mean squares moved by the share ``rate`` toward this batch's, undeflated."""
@@ -106,10 +107,10 @@ class Multilevel(Stateful):
 
     def deflated(self, misfit_gradient: LinearMap, z: Tensor) -> "Multilevel":
         """With the misfit's stiffest directions at the image z softened."""
-        new = copy.copy(self)
+        new, gaussian = copy.copy(self), self._gaussian
         # Under a truncated expansion, K is symmetric only on gradients that are projected.
         new.deflation, new.slabs = stiff_directions(
-            lambda p: self(self._project(p)), misfit_gradient, z, not self._gaussian.truncated
+            lambda p: self(gaussian.project(p)), misfit_gradient, z, not gaussian.truncated
         )
         return new
 

@@ -91,8 +91,13 @@ def metropolis(
         len(finite), generator=generator, dtype=acceptance.dtype, device=finite.device
     )
     accept = uniform < acceptance
-    pairs = zip(proposal, state, strict=True)  # a part that one of them lacks is dropped
-    moved = type(state)._make(
+    moved = where_accepted(accept, proposal, state)
+    return moved, Info(acceptance, len(finite) - int(finite.sum()), gradients)
+
+
+def where_accepted(accept: Tensor, proposal: State, state: State) -> State:
+    """Each chain's proposal if its flag is true, else its state. What one lacks is None."""
+    pairs = zip(proposal, state, strict=True)
+    return type(state)._make(
         None if a is None or b is None else choose(accept, a, b) for a, b in pairs
     )
-    return moved, Info(acceptance, len(finite) - int(finite.sum()), gradients)

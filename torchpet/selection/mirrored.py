@@ -12,7 +12,7 @@ from torchpet.model.target import Target
 from torchpet.model.unknowns import Position
 from torchpet.sampling.chains import Chains
 from torchpet.sampling.hmc import HMC, HMCState
-from torchpet.sampling.sampler import Info
+from torchpet.sampling.sampler import Info, where_accepted
 from torchpet.sampling.tuning import Parameters, Tuner, tuner_for
 from torchpet.sampling.warm_up import LEARNING_CHAINS, Choice, Stage
 
@@ -49,8 +49,7 @@ class MirroredHMC(HMC):
         velocity[half:] = -velocity[:half]
         end, log_ratio = self.follow(state, velocity, self.step_size, _STEPS)
         sound = (log_ratio.isfinite() & (log_ratio > -_LARGEST_ERROR)).reshape(2, half).all(0)
-        pairs = zip(end[:3], state[:3], strict=True)  # each path has a velocity of its own
-        moved = HMCState(*(choose(sound.repeat(2), *pair) for pair in pairs))
+        moved = where_accepted(sound.repeat(2), end, state)
         return moved, Info(log_ratio.clamp_max(0).exp().nan_to_num(0), gradients=_STEPS)
 
 
