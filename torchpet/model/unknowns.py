@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
 
 import torch
 from torch import Tensor, nn
@@ -12,9 +13,24 @@ from torchpet.errors import InputError, number
 #: Where a batch of chains stands: the field ``z``, and each unknown's white value by its name.
 Position = dict[str, Tensor]
 #: The energy's gradient with respect to each unknown's white value.
-Slopes = dict[str, Tensor]
+Gradients = dict[str, Tensor]
+Slopes = Gradients
 
 _TAKEN = ("z", "image", "chain", "draw", "plane", "row", "column")
+_BOUND: ContextVar[Mapping[str, Tensor] | None] = ContextVar("bound", default=None)
+
+
+@contextmanager
+def bound(position: Mapping[str, Tensor] | None) -> Iterator[None]:
+    """Pass a position to the components that are called in here, which read ``Unknown.value``.
+
+    No module is changed. Unknowns that the position does not name keep the value that they have.
+    """
+    token = _BOUND.set({**(_BOUND.get() or {}), **(position or {})})
+    try:
+        yield
+    finally:
+        _BOUND.reset(token)
 
 
 class Unknown(nn.Module):
@@ -24,7 +40,7 @@ class Unknown(nn.Module):
     ``centre``, with an sd of ``sd / centre``. It is stored, diagnosed and logged as ``name``.
     """
 
-    white: Tensor  # the value in force, on the scale where its prior is N(0, 1)
+    _held: Tensor
     start: Tensor  # where chains begin, on that scale
     #: Whether the counts confuse it with the prior's spectrum. If so it stays at its centre while
     #: that is learnt, or else the two would drift together, to wherever the prior's form prefers.
@@ -45,8 +61,17 @@ class Unknown(nn.Module):
         self.name, self.shape, self.positive = name, tuple(shape), positive
         self.centre = number(f"The centre of {name}", centre, above=0 if positive else None)
         self.sd = number(f"The sd of {name}", sd, above=0)
-        self.register_buffer("white", torch.zeros(1, *shape), persistent=False)
+        self.register_buffer("_held", torch.zeros(1, *shape), persistent=False)
         self.register_buffer("start", torch.zeros(1, *shape))
+
+    @property
+    def white(self) -> Tensor:
+        """Its value in the position being evaluated, on the scale where its prior is N(0, 1)."""
+        return (_BOUND.get() or {}).get(self.name, self._held)
+
+    @white.setter
+    def white(self, value: Tensor) -> None:
+        self._held = value
 
     @property
     def value(self) -> Tensor:
@@ -66,8 +91,8 @@ class Unknown(nn.Module):
 
     def begin_at(self, value: Tensor) -> None:
         """Start the chains from a guess, shaped ``(1, *shape)``, and not from the centre."""
-        self.white = self.whiten(value)
-        self.start = self.white.clone()
+        self._held = self.whiten(value)
+        self.start = self._held.clone()
 
     def whiten(self, value: Tensor) -> Tensor:
         """The inverse of ``value``."""
@@ -97,20 +122,14 @@ class Unknowns:
     def hold(self, position: Mapping[str, Tensor]) -> None:
         """Put the white values of a position in force, until the next call."""
         for unknown in self._all:
-            unknown.white = position[unknown.name]
+            unknown._held = position[unknown.name]
 
     @property
     def held(self) -> Position:
         return {name: unknown.white for name, unknown in self.by_name.items()}
 
-    @contextmanager
-    def holding(self, position: Mapping[str, Tensor]) -> Iterator[None]:
-        before = self.held
-        self.hold(position)
-        try:
-            yield
-        finally:
-            self.hold(before)
+    def holding(self, position: Mapping[str, Tensor]) -> AbstractContextManager[None]:
+        return bound({name: position[name] for name in self.by_name})
 
     def mean(self, position: Mapping[str, Tensor]) -> Position:
         """One set of values for all chains, which suits a batch of any size."""
@@ -124,7 +143,7 @@ class Unknowns:
         parts = zip(self.by_name.items(), joined.split(self.sizes, 1), strict=True)
         return {name: x.reshape(len(x), *unknown.shape) for (name, unknown), x in parts}
 
-    def add_slopes(
+    def add_gradients(
         self,
         slopes: Slopes | None,
         function: Callable[[Tensor], Tensor],
@@ -148,3 +167,5 @@ class Unknowns:
         for name, slope in zip(leaves, found, strict=True):
             if slope is not None:
                 slopes[name] = slopes[name] + slope
+
+    add_slopes = add_gradients

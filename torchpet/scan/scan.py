@@ -36,7 +36,8 @@ class Scan:
     A scan with a ``sensitivity`` is a list: it has only the bins in which something was counted.
     The sensitivity is the back-projection of the factors of all bins, and ``background_total``
     the sum of their background. ``read_scan`` finds both, and a ``sample`` of all lines for the
-    test of fit. ``notes`` say what the data lack; a run repeats them.
+    test of fit. ``tof_window`` is the length, in mm, over which a list's time of flight can range.
+    ``notes`` say what the data lack; a run repeats them.
 
     ``mu_outline`` is true in the pixels where the mu-map has tissue. Only the report uses it.
     ``read_share`` sets ``share`` and ``others``, in a list of which other ranks hold the rest.
@@ -60,6 +61,7 @@ class Scan:
     mu_outline: np.ndarray | None = None
     share: Share | None = None
     others: Others | None = None
+    tof_window: float | None = None
 
     def __post_init__(self) -> None:
         geometry = self._geometry()
@@ -80,6 +82,8 @@ class Scan:
             arrays["sensitivity"] = _checked_sensitivity(self.sensitivity, self.grid)
         if self.background_total is not None:
             arrays["background_total"] = number("background_total", self.background_total, least=0)
+        if self.tof_window is not None:
+            arrays["tof_window"] = number("tof_window", self.tof_window, above=0)
         if self.sample is not None:
             arrays["sample"] = checked_sample(self.sample)
         for name, values in arrays.items():

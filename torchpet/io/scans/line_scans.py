@@ -92,6 +92,7 @@ def read_prepared(file: ScanFile, lines: Geometry, options: Options) -> Scan:
         sensitivity=sensitivity,
         background_total=file.scalar("background_total"),
         sample=sample,
+        tof_window=file.scalar("tof_window") or None,
         notes=tuple((file.text("notes") or "").splitlines()),
         **data,
     )

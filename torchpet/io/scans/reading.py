@@ -191,7 +191,7 @@ def write_scan(scan: Scan, path: str | Path) -> None:
         "activity_unit",
         "length_unit",
     )
-    names += ("sensitivity", "background_total", "sample", "mu_outline")
+    names += ("sensitivity", "background_total", "sample", "tof_window", "mu_outline")
     fields |= {name: getattr(scan, name) for name in names}
     fields["notes"] = "\n".join(scan.notes) or None
     arrays = {name: np.asarray(value) for name, value in fields.items() if value is not None}

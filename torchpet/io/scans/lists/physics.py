@@ -131,6 +131,7 @@ def scan_of_events(
         sensitivity=sensitivity,
         background_total=total,
         sample=sample,
+        tof_window=None if tof is None else events.tof_window or None,
     )
     if group.rank == 0:
         check_lines(scan, _thinned(surveyed, group.size), mu, options)
