@@ -19,6 +19,7 @@ from torchpet.model.posterior import Posterior
 from torchpet.model.priors import Matern, Prior
 from torchpet.model.reparametrizations import Reparametrization, Softplus
 from torchpet.model.terms import Term
+from torchpet.model.typical import count_weighted_activity
 from torchpet.scan import Scan
 
 _MLEM_STEPS = 15  # enough for the object's outline and level, and too few for much noise
@@ -121,8 +122,7 @@ def _first_image(data: DataTerm, grid: Grid) -> tuple[Tensor, float]:
     sigmas = [_BLUR * max(grid.shape[-2:]) * grid.pixel_size / h for h in grid.spacing]
     weights = blur(sensitivity, sigmas).clamp_min(1e-3 * sensitivity.max())
     image = blur(image * sensitivity, sigmas) / weights
-    emitted = (image * sensitivity).double()
-    return image, float((emitted * image).sum() / emitted.sum())
+    return image, count_weighted_activity(image, sensitivity)
 
 
 def _require_a_value_for_each_chain(posterior: Posterior) -> None:
