@@ -38,7 +38,7 @@ def _small(monkeypatch):
     """Pieces so short that a share has several, and fewer than the whole."""
     skip_reports(monkeypatch)
     monkeypatch.setattr("torchpet.scan.geometry.PIECE", 400)
-    monkeypatch.setattr("torchpet.io.scans.lists.shares._PIECE", 301)
+    monkeypatch.setattr("torchpet.io.scans.lists.columns._PIECE", 301)
     monkeypatch.setattr("torchpet.jobs.shared.scans._BLOCK", 250)
     monkeypatch.setattr("torchpet.io.scans.lists.survey._BATCH", 2**12)
 

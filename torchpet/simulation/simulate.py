@@ -10,8 +10,8 @@ from torchpet.errors.limits import MAX_SIDE, check_size
 from torchpet.grid import Grid
 from torchpet.grid.image import Image
 from torchpet.kernels.separable import FWHM_PER_SIGMA
-from torchpet.model.operators import line_integrals
 from torchpet.scan import Scan
+from torchpet.scan.line_integrals import line_integrals
 from torchpet.simulation.phantoms import OVERSAMPLING, block_mean
 from torchpet.simulation.subject import Subject, image_subject, oversampled, phantom_subject
 

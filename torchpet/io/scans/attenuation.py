@@ -57,7 +57,7 @@ class MuMap:
 
     def integrals(self, angles: np.ndarray, positions: np.ndarray) -> np.ndarray:
         """Along parallel beams, in each plane of a map that is centred on the axis."""
-        from torchpet.model.operators import line_integrals
+        from torchpet.scan.line_integrals import line_integrals
 
         return np.asarray(line_integrals(self.mu, self.grid, angles, positions), float)
 

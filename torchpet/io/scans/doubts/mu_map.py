@@ -139,7 +139,7 @@ def _places(
     mu: MuMap, angles: np.ndarray, s: np.ndarray, borders: np.ndarray, radius: float
 ) -> Iterator[tuple[str, np.ndarray]]:
     """The map's integrals in each cell: as it lies, and then moved in each way."""
-    from torchpet.model.operators import line_integrals
+    from torchpet.scan.line_integrals import line_integrals
 
     volume = mu.mu.reshape(-1, *mu.mu.shape[-2:])
     z = (np.arange(len(volume)) - (len(volume) - 1) / 2) * mu.grid.plane_spacing + mu.centre[2]

@@ -8,9 +8,10 @@ import numpy as np
 from torchpet.errors import InputError, number
 from torchpet.io.files import writing
 from torchpet.io.scans.line_scans import read_prepared
+from torchpet.io.scans.lists.columns import every_nth
 from torchpet.io.scans.lists.event_shares import EventShare
 from torchpet.io.scans.lists.physics import OPTIONS, Given, default_grid, scan_of_events, scatter_of
-from torchpet.io.scans.lists.shares import as_share, every_nth
+from torchpet.io.scans.lists.shares import as_share
 from torchpet.io.scans.options import Options
 from torchpet.io.scans.scan_file import ScanFile
 from torchpet.io.scans.scan_grid import stated_grid, truth_on

@@ -9,8 +9,8 @@ import numpy as np
 from torchpet.errors import InputError
 from torchpet.errors.limits import check_events
 from torchpet.io.arrays import Arrays
+from torchpet.io.scans.lists.columns import Column, Dealer
 from torchpet.io.scans.lists.frames import window_of, within
-from torchpet.io.scans.lists.shares import Column, Dealer
 from torchpet.io.scans.options import Options
 from torchpet.ranks.place import Readers
 

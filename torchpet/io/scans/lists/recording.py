@@ -10,9 +10,9 @@ import numpy as np
 from torchpet.errors import InputError
 from torchpet.errors.limits import check_events
 from torchpet.grid.grid import Grid, centred_affine
+from torchpet.io.scans.lists.columns import Dealer
 from torchpet.io.scans.lists.frames import window_of
 from torchpet.io.scans.lists.physics import Given, default_grid, scan_of_events, scatter_of
-from torchpet.io.scans.lists.shares import Dealer
 from torchpet.io.scans.options import Options
 from torchpet.ranks.place import readers
 from torchpet.scan import Scan

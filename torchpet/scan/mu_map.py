@@ -1,0 +1,39 @@
+"""The map of attenuation coefficients that a scan's factors were made from."""
+
+import numpy as np
+
+from torchpet.grid import Grid
+from torchpet.scan.geometry import Geometry, Lines, ParallelBeam
+from torchpet.scan.line_integrals import line_integrals
+
+
+class MuMap:
+    """The linear attenuation coefficient μ at 511 keV, in 1/mm.
+
+    The map has a ``grid`` of its own, since the bed and the arms attenuate even where they lie
+    beyond the image. That grid's middle is at ``centre``: x, y and z in the scan's axes. A
+    sinogram's map is centred, and has the sinogram's planes. ``source`` names the user's file.
+    """
+
+    def __init__(
+        self, mu: np.ndarray, grid: Grid, centre: np.ndarray | None = None, source: str = ""
+    ) -> None:
+        self.mu, self.grid, self.source = mu.astype(np.float32), grid, source
+        self.centre = np.zeros(3) if centre is None else centre
+
+    def integrals(self, geometry: Geometry) -> np.ndarray:
+        """∫ μ dl along the whole line of each bin, whatever its time of flight."""
+        if isinstance(geometry, ParallelBeam):
+            return line_integrals(self.mu, self.grid, geometry.angles, geometry.bin_positions)
+        return np.concatenate([self._along(*piece.lines()) for _, piece in geometry.pieces()])
+
+    def survival(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """The chance that both photons escape, on each line between two points."""
+        return np.exp(-self._along(first, second))
+
+    def _along(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        import torch
+
+        centred = Lines(*(ends - self.centre[: ends.shape[-1]] for ends in (first, second)))
+        integrals = centred.projection(self.grid).project(torch.from_numpy(self.mu)[None])
+        return integrals[0].double().numpy()
