@@ -1,4 +1,4 @@
-"""Makes the stored run that later releases must open: ``python -m tests.stored_run``.
+"""Makes the stored runs that later releases must open: ``python -m tests.stored_run``.
 
 Run it only when the format version has been raised; the runs of earlier versions stay.
 """
@@ -6,24 +6,67 @@ Run it only when the format version has been raised; the runs of earlier version
 import contextlib
 import shutil
 from pathlib import Path
+from unittest import mock
+
+import numpy as np
 
 import torchpet
+from torchpet import Anatomy, Engine, Poisson, Radon
 from torchpet.io.runs import FORMAT_VERSION
+from torchpet.sampling.run import Run
 
 FIXTURES = Path(__file__).resolve().parent / "stored_runs"
+_SINOGRAM = {"image_size": 8, "views": 6, "counts": 5000, "background_fraction": 0.3}
+_LIST = {"image_size": 8, "planes": 3, "counts": 600, "background_fraction": 0.2, "tof_fwhm": 60}
 
-if __name__ == "__main__":
-    folder = FIXTURES / f"format_{FORMAT_VERSION}"
-    shutil.rmtree(folder, ignore_errors=True)
-    scan = torchpet.simulate(image_size=8, views=6, counts=5000, background_fraction=0.3)
-    with contextlib.chdir(folder.anchor):  # a run records where it was started
-        torchpet.reconstruct(
-            scan,
-            folder,
-            likelihood=torchpet.Poisson(background_sd=0.2),
-            engine=torchpet.Engine(chains=2, draws=8),
-            threads=1,
-        )
+
+def _anatomy(scan, **more):
+    return Anatomy(labels=1 + (scan.truth > scan.truth.mean()), error=5.0, **more)
+
+
+def _cases():
+    """For each kind of run: its scan, its components, and when it is stopped, if it is."""
+    plain, blurred = (torchpet.simulate(**_SINOGRAM, fwhm=fwhm) for fwhm in (0, 30))
+    listed = torchpet.simulate(events=True, **_LIST, fwhm=30)
+    background = {"likelihood": Poisson(background_sd=0.2)}
+    unknowns = {"operator": Radon(fwhm=30, fwhm_sd=3), **background}
+    labelled = {"anatomy": _anatomy(blurred, image=np.sqrt(blurred.truth))}
+    return {
+        "": (plain, background, None),
+        "_list": (listed, {"operator": Radon(fwhm=30)}, None),
+        "_labels": (blurred, labelled | {"operator": Radon(fwhm=30)}, None),
+        "_unknowns": (blurred, unknowns, None),
+        "_list_labels_unknowns": (listed, unknowns | {"anatomy": _anatomy(listed)}, None),
+        "_stopped_in_learning": (blurred, unknowns | labelled, lambda run: run.step == 15),
+        "_stopped_in_sampling": (
+            blurred,
+            unknowns | labelled,
+            lambda run: run.store.slots[2:],
+        ),
+    }
+
+
+def _store(folder, scan, parts, stop):
+    after_step = Run._after_step
+
+    def stopping(run, info):
+        after_step(run, info)
+        if stop and stop(run):
+            run._checkpoint()
+            raise KeyboardInterrupt
+
+    with (
+        contextlib.chdir(folder.anchor),  # a run records where it was started
+        mock.patch.object(Run, "_after_step", stopping),
+        contextlib.suppress(KeyboardInterrupt),
+    ):
+        torchpet.reconstruct(scan, folder, **parts, engine=Engine(chains=2, draws=8), threads=1)
     shutil.rmtree(folder / "tensorboard")
     for unread in ("report.html", "checkpoint/lock"):
         (folder / unread).unlink(missing_ok=True)
+
+
+if __name__ == "__main__":
+    for kind, case in _cases().items():
+        if not (folder := FIXTURES / f"format_{FORMAT_VERSION}{kind}").exists():
+            _store(folder, *case)

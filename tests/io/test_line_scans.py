@@ -40,7 +40,7 @@ def test_a_scan_comes_back_exactly(tmp_path, bins, shape, axes):
     np.testing.assert_equal((read.truth, read.grid.affine), (scan.truth, scan.grid.affine))
     assert read.counts.shape == bins and read.angles is None
     assert (read.activity_unit, read.length_unit) == ("kBq/mL", "pixel")
-    assert np.load(tmp_path / "scan.npz")["format_version"] == 2
+    assert np.load(tmp_path / "scan.npz")["format_version"] == 3
 
 
 def test_sinograms_are_not_taken_for_lines(tmp_path):

@@ -152,7 +152,7 @@ def test_picked_and_summed_planes_keep_their_place_and_units(tmp_path):
 @pytest.mark.parametrize(
     "changes, options, message",
     [
-        ({"format_version": 3}, {}, "format 3.*Upgrade"),
+        ({"format_version": 99}, {}, "format 99.*Upgrade"),
         ({"counts": None}, {}, "no array 'counts'. It holds angles"),
         ({"counts": -COUNTS}, {}, "(?s)negative.*prompts"),
         ({"counts": COUNTS.ravel()}, {}, "counts is 252"),

@@ -16,7 +16,7 @@ from torchpet.io.files import writing
 from torchpet.io.runs import FORMAT_VERSION, read_record
 from torchpet.io.runs.checkpoint import read_state, write_state
 from torchpet.io.runs.label_files import IMAGE, RECORD, TABLE, write_labels
-from torchpet.io.runs.migration import essential, from_format_1, is_format_1
+from torchpet.io.runs.migration import essential, from_format_1, from_format_2
 from torchpet.io.runs.posterior_file import StoredDraws, read_trace, read_unknowns
 from torchpet.io.scans import write_scan
 from torchpet.jobs.identity import digest, scan_digest
@@ -147,8 +147,11 @@ class RunFolder:
     def read_checkpoint(self, device: str | torch.device = "cpu") -> dict[str, Any]:
         """In today's format, whichever release wrote it."""
         stored = read_state(self.state_file, device)
-        if is_format_1(stored):
-            return from_format_1(stored, digest(stored["problem"], stored["run"]["posterior"]))
+        version = stored.get("format_version", 1)
+        if version < 2:
+            stored = from_format_1(stored, digest(stored["problem"], stored["run"]["posterior"]))
+        if version < 3:
+            stored = from_format_2(stored)
         return stored
 
     def refill(

@@ -33,7 +33,7 @@ from torchpet.io.runs.result import Result
 from torchpet.io.scans import read_scan, write_scan
 from torchpet.scan import Scan, pools
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _MAPS = (*MAPS, "prior_only")
 _SUMMARY_KEYS = ("converged", "ess_min", "rhat_max", "target_ess", "seeds", "posterior_id")
 

@@ -13,7 +13,7 @@ from torchpet.io.scans.stir.projection_data import is_interfile
 from torchpet.io.scans.stir.rebinning import Rebinned
 from torchpet.scan.checks import as_real
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 Source = str | Path | float | list[float] | None
 """Numbers, a file, ``file:key``, or the name of an array in the scan's own file."""

@@ -1,7 +1,6 @@
-"""Bringing what earlier releases stored up to today's format.
+"""From format 1 to format 2, which added the unknowns and the fingerprint.
 
-Format 2 added the unknowns and the fingerprint. A finished run of format 1 opens as it is, with
-neither; only its checkpoint has to change.
+A finished run of format 1 opens as it is, with neither; only its checkpoint has to change.
 """
 
 from collections.abc import Mapping
@@ -9,44 +8,10 @@ from typing import Any
 
 import torch
 
-#: Settings that came after the first release, with the values at which they change nothing.
-_ADDED: dict[str, dict[str, Any]] = {
-    "data": {
-        **dict.fromkeys(("image_planes", "time", "half_life", "norm", "crystal_map")),
-        **{"oblique": False, "additive": None, "span": None},
-    },
-    "operator": {"fwhm_sd": 0.0},
-    "likelihood": {"background_sd": 0.0},
-    "reparametrization": {"power": "auto"},
-    "prior": {"terms": None, "bend_weight": "auto"},
-    "engine": {"max_gigabytes": 16},
-}
-#: The same for hyperparameters.
-_NEUTRAL = {"power": 1.0, "bend_weight": 0.0}
-_FIRST_ACCEPTANCE = 0.8  # HMC's default in the first release
+from torchpet.io.runs.migration.settings import NEUTRAL
+
 _LINKS_IN_A_PLANE = 4
 _OF_THE_SAMPLER = ("ADMM did not", "The time ran out")  # format 1 kept these among the learning's
-
-
-def essential(settings: Mapping[str, Any]) -> dict[str, Any]:
-    """Settings as any release would have stored them: without the additions that are not used."""
-    plain = dict(settings)
-    for group, added in _ADDED.items():
-        if isinstance(section := plain.get(group), Mapping):
-            plain[group] = {k: v for k, v in section.items() if k not in added or v != added[k]}
-    sampler = plain.get("sampler")
-    if isinstance(sampler, Mapping) and sampler.get("target_acceptance") == "auto":
-        plain["sampler"] = {**sampler, "target_acceptance": _FIRST_ACCEPTANCE}
-    return plain
-
-
-def in_use(hyperparameters: Mapping[str, float]) -> dict[str, float]:
-    """Without the additions that change nothing, so that a released run's summary stays its own."""
-    return {name: x for name, x in hyperparameters.items() if _NEUTRAL.get(name) != x}
-
-
-def is_format_1(checkpoint: Mapping[str, Any]) -> bool:
-    return "format_version" not in checkpoint
 
 
 def from_format_1(old: Mapping[str, Any], posterior_id: str) -> dict[str, Any]:
@@ -96,11 +61,11 @@ def _posterior(old: Mapping[str, Any]) -> dict[str, Any]:
     prior = new["prior._extra_state"] = dict(new["prior._extra_state"])
     new["prior.tv_term._extra_state"] = {"tv_weight": prior.pop("tv_weight")}
     if "edge_weight" in prior and "prior.edges.weights" in new:
-        weights = {"edge_weight": prior.pop("edge_weight"), "bend_weight": _NEUTRAL["bend_weight"]}
+        weights = {"edge_weight": prior.pop("edge_weight"), "bend_weight": NEUTRAL["bend_weight"]}
         links = new.pop("prior.edges.weights")
         if len(links) > _LINKS_IN_A_PLANE:  # a stack had no diagonals between its planes
             links = torch.cat([links, torch.zeros_like(links[:_LINKS_IN_A_PLANE])])
         new["prior.edges._extra_state"], new["prior.edges.links"] = weights, links
     if {"unit", "smoothing"} <= (shape := new["reparametrization._extra_state"]).keys():
-        new["reparametrization._extra_state"] = {"power": _NEUTRAL["power"], **shape}
+        new["reparametrization._extra_state"] = {"power": NEUTRAL["power"], **shape}
     return new

@@ -1,0 +1,19 @@
+"""From format 2 to format 3: the names under which a checkpoint keeps its state."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+Checkpoint = dict[str, Any]
+
+#: Each brings one part of a checkpoint up to date, and is given what the one before it returned.
+#: A checkpoint's ``run`` is None if it has to begin its warm-up again, and one that came from
+#: format 1 has no ``fingerprint``.
+_STEPS: tuple[Callable[[Checkpoint], Checkpoint], ...] = ()
+
+
+def from_format_2(old: Mapping[str, Any]) -> Checkpoint:
+    """A checkpoint in format 3."""
+    checkpoint = dict(old)
+    for step in _STEPS:
+        checkpoint = step(checkpoint)
+    return checkpoint
