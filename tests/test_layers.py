@@ -14,6 +14,7 @@ LAYERS += [
     "model",
     "scan",
     "grid",
+    "linalg",
     "kernels",
     "ranks",
     "state",

@@ -5,10 +5,11 @@ from torch import Tensor
 
 from torchpet.kernels.lanes import WIDTH
 from torchpet.kernels.layout import chains_innermost
+from torchpet.linalg import directional_derivative
 from torchpet.model.target import Target
-from torchpet.model.unknowns import Slopes
+from torchpet.model.unknowns import Gradients
 
-_NUDGE = 0.02  # the largest change in z or a white value: above rounding, and still near linear
+_STEP = 0.02  # the largest change in z or a white value: above rounding, and still near linear
 
 
 class Curvature:
@@ -24,45 +25,39 @@ class Curvature:
         self._terms = [term for term in target.terms if term.is_active and term.is_smooth]
         self._z = chains_innermost(torch.cat([z] * WIDTH))
         self._white = torch.cat([white] * WIDTH)
-        self._centre = self._unknowns.split(self._white)
-        self._here = self._forces(self._z, None)
+        self._target = target
+        self._centre = target.given(self._unknowns.split(self._white))
+        self._here = self._centre.call(self._gradients, self._z)
 
     def along_z(self, directions: Tensor) -> Tensor:
         """The block of z and z, by one-sided differences."""
-        size = _NUDGE / _largest(directions).reshape(-1, *[1] * (directions.ndim - 1))
-        image, prior, _ = self._forces(self._z + size * directions, None)
-        with self._unknowns.holding(self._centre):
-            misfit = self._posterior.pull_back(self._z, image - self._here[0])
-        return self._gaussian.project((misfit + (prior - self._here[1])) / size)
+        in_u, prior = self._centre.call(
+            directional_derivative, self._gradients, [self._z], [directions], _STEP, self._here
+        )
+        misfit = self._centre.call(self._posterior.pull_back, self._z, in_u)
+        return self._gaussian.project(misfit + prior)
 
     def __call__(self, directions: Tensor, whites: Tensor) -> tuple[Tensor, Tensor]:
         """The whole product, by central differences."""
-        size = _NUDGE / torch.maximum(_largest(directions), _largest(whites))
-        scale = size.reshape(-1, *[1] * (directions.ndim - 1))
-        ahead, behind = (
-            self._forces(self._z + sign * scale * directions, sign * size[:, None] * whites)
-            for sign in (1, -1)
+        in_u, prior, direct = directional_derivative(
+            self._all_gradients, [self._z, self._white], [directions, whites], _STEP
         )
-        slopes = {name: ahead[2][name] - behind[2][name] for name in ahead[2]}
-        with self._unknowns.holding(self._centre):
-            misfit = self._posterior.pull_back(self._z, ahead[0] - behind[0], slopes)
-        along_z = self._gaussian.project((misfit + (ahead[1] - behind[1])) / (2 * scale))
-        return along_z, self._unknowns.join(slopes) / (2 * size[:, None]) + whites
+        into = self._unknowns.split(direct)
+        misfit = self._centre.call(self._posterior.pull_back, self._z, in_u, into=into)
+        return self._gaussian.project(misfit + prior), self._unknowns.join(into) + whites
 
-    def _forces(self, z: Tensor, shift: Tensor | None) -> tuple[Tensor, Tensor, Slopes]:
-        """The gradients of Φ in u and of the prior in z; with a ``shift``, the direct slopes."""
-        held = self._centre if shift is None else self._unknowns.split(self._white + shift)
-        slopes = {name: torch.zeros_like(white) for name, white in held.items()}
-        wanted = None if shift is None else slopes
-        with self._unknowns.holding(held):
-            image = self._posterior.activity(z)
-            pull = self._posterior.data.evaluate(image, value=False, gradient=True, slopes=wanted)
-            prior = self._gaussian.gradient(z)
-            for term in self._terms:
-                prior = prior + term.gradient(z)
-                self._unknowns.add_slopes(wanted, term, z)
-        return pull[1], prior, slopes
+    def _gradients(self, z: Tensor, into: Gradients | None = None) -> tuple[Tensor, Tensor]:
+        """Of Φ with respect to u, and of the prior with respect to z."""
+        image = self._posterior.activity(z)
+        in_u = self._posterior.data.evaluate(image, value=False, gradient=True, slopes=into)[1]
+        prior = self._gaussian.gradient(z)
+        for term in self._terms:
+            prior = prior + term.gradient(z)
+            self._unknowns.add_gradients(into, term, z)
+        return in_u, prior
 
-
-def _largest(batch: Tensor) -> Tensor:
-    return batch.abs().amax(tuple(range(1, batch.ndim))).clamp_min(1e-20)
+    def _all_gradients(self, z: Tensor, white: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Those two, and the gradient with respect to the unknowns while u is held fixed."""
+        into = self._unknowns.split(torch.zeros_like(white))
+        conditional = self._target.given(self._unknowns.split(white))
+        return *conditional.call(self._gradients, z, into), self._unknowns.join(into)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchpet.model.posterior import Posterior
+from torchpet.model.unknowns import bound
 
 #: For each part and point: a value, a random projection of an image, and that image's norm.
 Fingerprint = Mapping[str, Sequence[Sequence[float | None]]]
@@ -35,7 +36,7 @@ def fingerprint(posterior: Posterior) -> Fingerprint:
         step.mul_(spread).add_(offset)
     z = gaussian.mean + gaussian.project(steps)
     unknowns = {name: noise(u.shape) / 2 for name, u in posterior.unknowns.by_name.items()}
-    with posterior.unknowns.holding(unknowns):
+    with bound(unknowns):
         image = posterior.activity(z)
         parts = {
             "the map from z to the activity": (image.flatten(1).double().sum(1), image),

@@ -12,7 +12,7 @@ from torchpet.model.component import Component
 from torchpet.model.data_term import DataTerm
 from torchpet.model.priors import Prior
 from torchpet.model.reparametrizations import Reparametrization
-from torchpet.model.unknowns import Position, Slopes, Unknowns
+from torchpet.model.unknowns import Gradients, Position, Unknowns, bound
 
 _ROUNDING = 1e-5  # by which machines may differ on a value that is computed from the scan
 
@@ -37,29 +37,45 @@ class Posterior(nn.Module):
         self.terms = prior.named_terms()
         self.unknowns, self._of_activity = Unknowns(self), Unknowns(reparametrization)
 
-    def activity(self, z: Tensor) -> Tensor:
-        """The image u, given the unknowns in force."""
-        field = self.reparametrization(z)
-        return field if self.anatomy is None else self.anatomy(field)
-
-    def pull_back(self, z: Tensor, gradient: Tensor, slopes: Slopes | None = None) -> Tensor:
-        """Turn a gradient with respect to u into one with respect to z, and add to ``slopes``."""
-        if self.anatomy is not None:
+    def activity(self, z: Tensor, at: Position | None = None) -> Tensor:
+        """The image u, with the unknowns ``at`` a position."""
+        with bound(at):
             field = self.reparametrization(z)
-            self._of_anatomy.add_slopes(slopes, self.anatomy, field, gradient)
-            gradient = self.anatomy.backward(field, gradient)
-        self._of_activity.add_slopes(slopes, self.reparametrization, z, gradient)
-        return self.reparametrization.backward(z, gradient)
+            return field if self.anatomy is None else self.anatomy(field)
 
-    def reported(self, z: Tensor, generator: torch.Generator | None = None) -> dict[str, Tensor]:
+    def pull_back(
+        self,
+        z: Tensor,
+        gradient: Tensor,
+        at: Position | None = None,
+        *,
+        into: Gradients | None = None,
+    ) -> Tensor:
+        """Turn a gradient with respect to u into one with respect to z, by the chain rule.
+
+        The gradients with respect to the unknowns that u depends on are added ``into`` a dict.
+        """
+        with bound(at):
+            if self.anatomy is not None:
+                field = self.reparametrization(z)
+                self._of_anatomy.add_gradients(into, self.anatomy, field, gradient)
+                gradient = self.anatomy.backward(field, gradient)
+            self._of_activity.add_gradients(into, self.reparametrization, z, gradient)
+            return self.reparametrization.backward(z, gradient)
+
+    def reported(
+        self, position: Position, generator: torch.Generator | None = None
+    ) -> dict[str, Tensor]:
         """What a draw keeps: the ``image``, and the other values by name.
 
         With a ``generator``, the structures' figures include the error that the grid makes.
         """
-        values = {name: unknown.value for name, unknown in self.unknowns.by_name.items()}
-        if self.anatomy is not None:
-            values |= self.anatomy.regions(self.reparametrization(z), generator)
-        return {"image": self.activity(z), **values}
+        position = position if isinstance(position, dict) else {"z": position}
+        with bound(position):
+            z, values = position["z"], self.unknowns.values()
+            if self.anatomy is not None:
+                values |= self.anatomy.regions(self.reparametrization(z), generator)
+            return {"image": self.activity(z), **values}
 
     @property
     def components(self) -> dict[str, Component]:
@@ -101,8 +117,7 @@ class Posterior(nn.Module):
     def move_centre(self, position: Position) -> None:
         """To the mean of some chains."""
         self.start = position["z"].mean(0, keepdim=True).contiguous()
-        for name in position.keys() - {"z"}:
-            self.unknowns.by_name[name].start = position[name].mean(0, keepdim=True)
+        self.unknowns.start_at({name: x.mean(0, keepdim=True) for name, x in position.items()})
 
     def learning_unknowns(self) -> Unknowns:
         """Those that are sampled while hyperparameters are learnt: with outlines, all."""

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,15 +11,19 @@ from torch import Tensor
 from torchpet.kernels.chains import combined
 from torchpet.model.posterior import Posterior
 from torchpet.model.terms import Term
-from torchpet.model.unknowns import Position, Slopes, Unknowns
+from torchpet.model.unknowns import Binding, Gradients, Position, Result, Unknowns, binding, bound
 
 
 class Target:
-    """A density exp(-Ψ(z)) relative to the prior's Gaussian measure, given the unknowns in force.
+    """A density exp(-Ψ(z)) relative to the prior's Gaussian measure.
 
     Ψ is Φ, the misfit to the counts, plus the prior's terms. Values are float64, one for each
     chain. It follows the posterior's hyperparameters. Without ``data`` there is no Φ, and
     ``keep`` chooses among the terms. ``unknowns`` are those that chains on it have to sample.
+
+    ``joint`` is a function of a whole position. The functions of z alone are conditional on the
+    unknowns, whose values ``given`` fixes. A target that was given none takes those of the
+    ``call`` that it is used in, and outside any the unknowns' ``start``.
     """
 
     def __init__(
@@ -33,6 +38,34 @@ class Target:
         self.gaussian, self.has_data = posterior.prior.gaussian, data
         self.terms = [term for term in posterior.terms.values() if keep(term)]
         self.unknowns = posterior.unknowns if unknowns is None else unknowns
+        self._given: Binding | None = None
+
+    def given(self, position: Position) -> "Target":
+        """The density of z, conditional on the unknowns' values in a position.
+
+        Keep it while z moves: what components compute from the unknowns alone is kept with it.
+        """
+        conditional = copy.copy(self)
+        conditional._given = self.call(binding, {k: x for k, x in position.items() if k != "z"})
+        return conditional
+
+    def given_mean(self, position: Position | None = None) -> "Target":
+        """Conditional on the unknowns' mean over the chains, so that a batch may have any size.
+
+        The chains are those of a position, or else those that this target is given.
+        """
+        unknowns = self.posterior.unknowns
+        return self.given(unknowns.mean(self.at | (position or {})))
+
+    @property
+    def at(self) -> Position:
+        """The white values of all the unknowns, on which the functions of z are conditional."""
+        return self.call(self.posterior.unknowns.whites)
+
+    def call(self, function: Callable[..., Result], *arguments: Any, **options: Any) -> Result:
+        """Call a function, in which the model's components see the values that were given."""
+        with bound(self._given):
+            return function(*arguments, **options)
 
     def potential(self, z: Tensor) -> Tensor:
         """Ψ(z)."""
@@ -59,18 +92,24 @@ class Target:
 
         Without ``value``, zeros stand for the energy, which is cheaper.
         """
-        z, slopes = position["z"], {name: position[name] for name in self.unknowns.by_name}
-        with self.unknowns.holding(position):
-            energy, gradient = self._evaluate(z, value=value, gradient=True, slopes=slopes)
+        z, gradients = position["z"], {name: position[name] for name in self.unknowns.by_name}
+        conditional = self.given(position)
+        energy, gradient = conditional._evaluate(z, value=value, gradient=True, into=gradients)
         if value:
             energy += self.gaussian(z) + self.unknowns.join(position).double().square().sum(1) / 2
-        return energy, {"z": self._whole(z, gradient), **slopes}
+        return energy, {"z": self._whole(z, gradient), **gradients}
 
     def only(self, keep: Callable[[Term], bool]) -> "Target":
         """The same, with fewer of the prior's terms."""
         fewer = copy.copy(self)
         fewer.terms = [term for term in self.terms if keep(term)]
         return fewer
+
+    def prior_alone(self) -> "Target":
+        """The same, without Φ."""
+        prior = copy.copy(self)
+        prior.has_data = False
+        return prior
 
     def at_mean(self) -> AbstractContextManager[None]:
         """Within this, all chains share the unknowns' mean, so a batch may have any size."""
@@ -81,20 +120,21 @@ class Target:
 
     @torch.no_grad()
     def _evaluate(
-        self, z: Tensor, value: bool, gradient: bool, slopes: Slopes | None = None
+        self, z: Tensor, value: bool, gradient: bool, into: Gradients | None = None
     ) -> tuple[Tensor, Tensor]:
         posterior = self.posterior
-        if self.has_data:
-            image = posterior.activity(z)
-            total, slope = posterior.data.evaluate(
-                image, value=value, gradient=gradient, slopes=slopes
-            )
-            slope = posterior.pull_back(z, slope, slopes) if gradient else z
-        else:
-            total, slope = z.new_zeros(len(z), dtype=torch.float64), torch.zeros_like(z)
-        for term in self.terms:
-            if term.is_active:
-                total = total + term(z) if value else total
-                slope = combined((1, slope), (1, term.gradient(z))) if gradient else slope
-                self.unknowns.add_slopes(slopes, term, z)
-        return total, slope
+        with bound(self._given):
+            if self.has_data:
+                image = posterior.activity(z)
+                total, in_u = posterior.data.evaluate(
+                    image, value=value, gradient=gradient, slopes=into
+                )
+                in_z = posterior.pull_back(z, in_u, into=into) if gradient else z
+            else:
+                total, in_z = z.new_zeros(len(z), dtype=torch.float64), torch.zeros_like(z)
+            for term in self.terms:
+                if term.is_active:
+                    total = total + term(z) if value else total
+                    in_z = combined((1, in_z), (1, term.gradient(z))) if gradient else in_z
+                    self.unknowns.add_gradients(into, term, z)
+        return total, in_z

@@ -1,9 +1,10 @@
 """Values that are sampled beside the image, such as the background's scale."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -17,20 +18,55 @@ Gradients = dict[str, Tensor]
 Slopes = Gradients
 
 _TAKEN = ("z", "image", "chain", "draw", "plane", "row", "column")
-_BOUND: ContextVar[Mapping[str, Tensor] | None] = ContextVar("bound", default=None)
+
+Result = TypeVar("Result")
+
+
+class Binding(dict[str, Tensor]):
+    """White values by name, which never change, and the work that depends on them alone."""
+
+    def __init__(self, whites: Mapping[str, Tensor]) -> None:
+        super().__init__(whites)
+        self.results: dict[Hashable, Any] = {}
+
+
+_BOUND: ContextVar[Binding | None] = ContextVar("bound", default=None)
+
+
+def binding(position: Mapping[str, Tensor] | None = None) -> Binding:
+    """The values that a position names, over those of the evaluation in progress."""
+    return Binding({**(_BOUND.get() or {}), **(position or {})})
 
 
 @contextmanager
 def bound(position: Mapping[str, Tensor] | None) -> Iterator[None]:
     """Pass a position to the components that are called in here, which read ``Unknown.value``.
 
-    No module is changed. Unknowns that the position does not name keep the value that they have.
+    No module is changed. An unknown that the position does not name has its value in the
+    enclosing evaluation, or else its ``start``. A ``Binding`` is whole, and is used as it is.
+    This is how the model hands an argument down; code above the model passes positions.
     """
-    token = _BOUND.set({**(_BOUND.get() or {}), **(position or {})})
+    if position is None:
+        yield
+        return
+    token = _BOUND.set(position if isinstance(position, Binding) else binding(position))
     try:
         yield
     finally:
         _BOUND.reset(token)
+
+
+def cached(key: Hashable, compute: Callable[[], Result]) -> Result:
+    """``compute()``, once for each position of the unknowns: so once along a whole path of z.
+
+    ``key`` names the caller, and whatever else the result depends on, such as hyperparameters.
+    """
+    if (current := _BOUND.get()) is None:
+        return compute()
+    key = (key, torch.is_grad_enabled())
+    if key not in current.results:
+        current.results[key] = compute()
+    return current.results[key]
 
 
 class Unknown(nn.Module):
@@ -131,6 +167,25 @@ class Unknowns:
     def holding(self, position: Mapping[str, Tensor]) -> AbstractContextManager[None]:
         return bound({name: position[name] for name in self.by_name})
 
+    def whites(self, at: Mapping[str, Tensor] | None = None) -> Position:
+        """The white values that these unknowns have in an evaluation at a position."""
+        return {name: (at or {}).get(name, unknown.white) for name, unknown in self.by_name.items()}
+
+    def values(self, at: Mapping[str, Tensor] | None = None) -> dict[str, Tensor]:
+        """The same, each on its own scale."""
+        with bound(at):
+            return {name: unknown.value for name, unknown in self.by_name.items()}
+
+    def rates(self, at: Mapping[str, Tensor]) -> Tensor:
+        """Each one's ``rates``, joined."""
+        with bound(at):
+            return self.join({name: unknown.rates for name, unknown in self.by_name.items()})
+
+    def start_at(self, position: Mapping[str, Tensor]) -> None:
+        """Make chains begin at the white values that a position of one chain names."""
+        for unknown in self._all:
+            unknown.start = position.get(unknown.name, unknown.start).clone()
+
     def mean(self, position: Mapping[str, Tensor]) -> Position:
         """One set of values for all chains, which suits a batch of any size."""
         return {name: position[name].mean(0, keepdim=True) for name in self.by_name}
@@ -145,27 +200,27 @@ class Unknowns:
 
     def add_gradients(
         self,
-        slopes: Slopes | None,
+        into: Gradients | None,
         function: Callable[[Tensor], Tensor],
         x: Tensor,
         gradient: Tensor | None = None,
     ) -> None:
-        """Pull a gradient back through ``function(x)`` to these unknowns, by autograd.
+        """Back-propagate a gradient through ``function(x)`` to the unknowns named in ``into``.
 
-        With no ``gradient``, the function gives energies. With no ``slopes``, none are wanted.
+        With no ``gradient``, the function gives energies. With no ``into``, none are wanted.
         """
-        if slopes is None or not slopes.keys() & self.by_name.keys():
+        if into is None or not into.keys() & self.by_name.keys():
             return
-        held = self.held
-        leaves = {name: held[name].detach().requires_grad_() for name in held if name in slopes}
-        with torch.enable_grad(), self.holding(held | leaves):
+        whites = self.whites()
+        leaves = {name: whites[name].detach().requires_grad_() for name in whites if name in into}
+        with torch.enable_grad(), bound(leaves):
             y = function(x)
             if not y.requires_grad:
                 return
             seed = torch.ones_like(y) if gradient is None else gradient
             found = torch.autograd.grad(y, list(leaves.values()), seed, allow_unused=True)
-        for name, slope in zip(leaves, found, strict=True):
-            if slope is not None:
-                slopes[name] = slopes[name] + slope
+        for name, part in zip(leaves, found, strict=True):
+            if part is not None:
+                into[name] = into[name] + part
 
     add_slopes = add_gradients

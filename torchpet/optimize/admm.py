@@ -56,7 +56,7 @@ def minimise(
     penalty = 1.5 * weight / slope
     for iteration in range(1, iterations + 1):
         if iteration % _RESCALE_EVERY == 1:
-            step.rescale(penalty)
+            target.call(step.rescale, penalty)
         step.descend(split, multiplier, penalty)
         slopes = differences(step.z, axes)
         split = _shrink(slopes + multiplier / penalty, weight / penalty) if weight else slopes

@@ -19,6 +19,9 @@ from torchpet.sampling.tuning.shear import ShearTuner, fitted_shear, placed
 class Chains:
     """A step moves z by a copy of ``sampler``, given the unknowns; then the unknowns, if any.
 
+    The sampler is set up once, with ``target``. Its methods are called through ``conditional``, the
+    target given the chains' own unknowns, so that whatever it keeps of the model sees their values.
+
     The first ``warmup`` steps tune. The unknowns' coordinates are fitted again at the steps
     ``refits``, counted from 0, and the unknowns stay put for the first ``wait`` steps.
     """
@@ -38,6 +41,7 @@ class Chains:
         self.tuner = tuner_for(self.sampler, warmup)
         self.state: Any = None
         self.whites: Position = {}
+        self.conditional = target
         self.beside, self.beside_tuner = ShearedHMC(target, paired), ShearTuner(warmup - wait)
         self._refits, self._wait, self.taken = refits, wait, 0
 
@@ -49,8 +53,8 @@ class Chains:
         """``after`` are earlier chains, whose tuning of the unknowns goes on here."""
         if after is not None and after.target.unknowns.by_name == self.target.unknowns.by_name:
             self.beside.load_state_dict(after.beside.state_dict() | {"momentum": None})
-        with self.target.unknowns.holding(self.target.unknowns.mean(position)):
-            z = self.sampler.prepare(chains_innermost(position["z"]))
+        at_mean = self.target.given(self.target.unknowns.mean(position))
+        z = at_mean.call(self.sampler.prepare, chains_innermost(position["z"]))
         self.move({**position, "z": z})
         if not self.state.energy.isfinite().all():
             raise InputError(
@@ -62,7 +66,8 @@ class Chains:
         """Put the chains at a position. Call it too after a change of the target."""
         self.whites = {name: position[name] for name in self.target.unknowns.by_name}
         self.target.unknowns.hold(self.whites)
-        self.state = self.sampler.init(chains_innermost(position["z"]))
+        self.conditional = self.target.given(self.whites)
+        self.state = self.conditional.call(self.sampler.init, chains_innermost(position["z"]))
 
     def keep_unknowns_waiting(self) -> None:
         """If they have not moved yet, put their start and their refits off by a step."""
@@ -75,6 +80,13 @@ class Chains:
 
     def step(self, generator: torch.Generator) -> Info:
         self.target.unknowns.hold(self.whites)
+        info = self.conditional.call(self._step_field, generator)
+        if self.whites and self.taken >= self._wait:
+            info = self._step_unknowns(info, generator)
+        self.taken += 1
+        return info
+
+    def _step_field(self, generator: torch.Generator) -> Info:
         sampler, tuner, tuning = self.sampler, self.tuner, not self.tuner.is_done
         before = self.state
         if tuning:
@@ -82,9 +94,6 @@ class Chains:
         self.state, info = sampler.step(before, generator)
         if tuning:
             self.state = sampler.adopt(self.state, tuner.after(sampler, before, self.state, info))
-        if self.whites and self.taken >= self._wait:
-            info = self._step_unknowns(info, generator)
-        self.taken += 1
         return info
 
     def _step_unknowns(self, info: Info, generator: torch.Generator) -> Info:

@@ -1,7 +1,7 @@
 """The few directions that limit HMC's step size, and their removal from a preconditioner."""
 
 import itertools
-from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -11,19 +11,17 @@ from torchpet.kernels.chains import combined
 from torchpet.kernels.lanes import WIDTH
 from torchpet.kernels.layout import chains_innermost
 from torchpet.kernels.low_rank import add_rows, row_products
+from torchpet.linalg import LinearMap, block_subspace_iteration, hessian_product
 from torchpet.state import Stateful
 
 _RANK = 32  # two batches of lanes; each direction adds to the cost of every step
 _ITERATIONS = 4  # of the subspace, which need only be near the stiff directions
 _PIXELS_PER_DIRECTION = 8  # at least, so that a tiny image keeps a bulk to be compared with
-_NUDGE = 0.05  # the largest change of z in a difference: above rounding, and still near linear
-_DEPENDENT = 1e-4  # a direction this short, against the longest, repeats the others
+_STEP = 0.05  # the largest change of z in a difference: above rounding, and still near linear
 _BELOW_THE_REST = 0.7  # the stiff ones end this far below the softest that were found reliably
 _SOFT = 4.0  # an eigenvalue that is no obstacle, for the bulk lies near 1
 _SLAB = 8  # planes, about: so many have no more stiff directions than the rank
 _TOO_STIFF = 30.0  # an eigenvalue that, if it is still left, shortens the step
-
-LinearMap = Callable[[Tensor], Tensor]
 
 
 class Deflation(Stateful):
@@ -126,11 +124,7 @@ def _search(
     rank = min(_RANK, *((part.stop - part.start) // _PIXELS_PER_DIRECTION for part in parts))
     if rank < 2:
         return []
-    here = misfit_gradient(z[None])
-
-    def hessian(directions: Tensor) -> Tensor:
-        size = _NUDGE / directions.abs().amax(tuple(range(1, z.ndim + 1)), keepdim=True)
-        return (misfit_gradient(z + size * directions) - here) / size
+    hessian = hessian_product(misfit_gradient, z[None], _STEP)
 
     def each(function: LinearMap, blocks: list[Tensor]) -> list[Tensor]:
         rows = z.new_zeros(rank, z.numel())
@@ -141,31 +135,13 @@ def _search(
         return [rows[: len(block), part] for part, block in zip(parts, blocks, strict=True)]
 
     start = torch.randn(rank, z.numel(), generator=torch.Generator().manual_seed(0)).to(z)
-    pushed, found = [start[:, part] for part in parts], []
-    for _ in range(_ITERATIONS):
-        momenta = [block / block.double().norm(dim=1, keepdim=True).to(z) for block in pushed]
-        directions = each(inverse_mass, momenta)
-        pushed = each(hessian, directions)
-        if not all(block.isfinite().all() and block.any(dim=1).all() for block in pushed):
-            return []
-        pairs = list(map(_ritz, momenta, directions, pushed))
-        pushed = [change.to(z) @ block for (_, change), block in zip(pairs, pushed, strict=True)]
-    for (values, change), *own in zip(pairs, momenta, directions, strict=True):
-        level = max(_BELOW_THE_REST * float(values[len(values) // 8]), _SOFT)
-        stiff = values > level
-        p, w = ((change[stiff] @ x.double()).to(z) for x in own)
-        found.append(_Stiff(p, w, (level / values[stiff]).to(z), level))
+    blocks, found = [start[:, part] for part in parts], []
+    for pairs in block_subspace_iteration(
+        partial(each, hessian), blocks, _ITERATIONS, partial(each, inverse_mass)
+    ):
+        values = pairs.values
+        level = max(_BELOW_THE_REST * float(values[-1 - len(values) // 8]), _SOFT)
+        count = int((values > level).sum())
+        kept = (level / values[:count]).to(z)
+        found.append(_Stiff(pairs.duals(count), pairs.vectors(count), kept, level))
     return found
-
-
-def _ritz(momenta: Tensor, directions: Tensor, pushed: Tensor) -> tuple[Tensor, Tensor]:
-    """The eigenvalues within these rows' span, rising, and the rows' shares in each eigenvector."""
-    wide = directions.double()
-    sizes, axes = torch.linalg.eigh(_symmetric(momenta.double() @ wide.T))
-    basis = (axes / sizes.sqrt())[:, sizes > _DEPENDENT * sizes[-1]]
-    values, axes = torch.linalg.eigh(_symmetric(basis.T @ (wide @ pushed.double().T) @ basis))
-    return values, (basis @ axes).T
-
-
-def _symmetric(matrix: Tensor) -> Tensor:
-    return (matrix + matrix.T) / 2

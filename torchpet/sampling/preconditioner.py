@@ -9,8 +9,9 @@ from torch.nn.functional import pad
 from torchpet.kernels.chains import normal
 from torchpet.kernels.pyramid import Pyramid, halvings
 from torchpet.kernels.separable import blur
+from torchpet.linalg import LinearMap
 from torchpet.model.gaussian import Gaussian
-from torchpet.sampling.deflation import Deflation, LinearMap, Slabs, stiff_directions
+from torchpet.sampling.deflation import Deflation, Slabs, stiff_directions
 from torchpet.state import Stateful
 
 # The finest level holds most of the dimensions, and so of the energy error, while the coarse

@@ -134,7 +134,7 @@ class Run(Stateful):
             self.divergences += info.divergences
             if (self.sampled + 1) % self.thin == 0:
                 traced = {"energy": chains.state.energy, "acceptance": info.acceptance}
-                draw = self.posterior.reported(chains.state.z, self.warm_up.generator) | traced
+                draw = self.posterior.reported(chains.position, self.warm_up.generator) | traced
                 self.store.append({name: x.cpu().numpy() for name, x in draw.items()})
             self._after_step(info)
         self.stopped_by = "draws" if self.engine.steps else "max_seconds"
@@ -195,8 +195,8 @@ class Run(Stateful):
             self._checkpoint()
 
     def _single_unknowns(self) -> dict[str, float]:
-        unknowns = self.posterior.unknowns.by_name
-        return {name: float(u.value.mean()) for name, u in unknowns.items() if not u.shape}
+        values = self.posterior.unknowns.values(self.stage.chains.whites)
+        return {name: float(x.mean()) for name, x in values.items() if x.ndim == 1}
 
     def _checkpoint(self) -> None:
         start = time.monotonic()

@@ -41,16 +41,15 @@ def spread_as_learnt(posterior: Posterior, chains: int, generator: torch.Generat
     That is N(0, K), for HMC's K. Offsets that are too wide give gradients whose K is as much too
     narrow, so the geometric mean of the two is near the right one.
     """
-    target, gaussian = Target(posterior), posterior.prior.gaussian
+    target, gaussian = Target(posterior).given(posterior.centre), posterior.prior.gaussian
     centre = gaussian.field(gaussian.whiten(posterior.start))
     offsets = _PROBE * (scattered(posterior, WIDTH, generator)["z"] - centre)
     spread, pixels = Multilevel(gaussian), centre.numel()
     most = _FARTHEST * (float(gaussian.scales.square().sum()) / pixels) ** 0.5
-    with posterior.unknowns.holding(posterior.centre):
-        here = target.gradient(centre)
-        for _ in range(_ROUNDS):
-            spread = spread.balanced(target.gradient(chains_innermost(centre + offsets)) - here)
-            offsets = gaussian.project(spread.draw(offsets, generator).clamp(-most, most))
+    here = target.gradient(centre)
+    for _ in range(_ROUNDS):
+        spread = spread.balanced(target.gradient(chains_innermost(centre + offsets)) - here)
+        offsets = gaussian.project(spread.draw(offsets, generator).clamp(-most, most))
     # Under a truncated expansion a pixel's gradient holds only the kept modes' share.
     wider = _WIDER * (int(gaussian.scales.count_nonzero()) / pixels) ** 0.25
     z = centre + wider * spread.draw(centre.expand(chains, *centre.shape[1:]), generator)

@@ -104,8 +104,7 @@ class HMCTuner(Tuner):
 
 
 def _deflated(preconditioner: Multilevel, target: Target, z: Tensor) -> Multilevel:
-    with target.at_mean():
-        return preconditioner.deflated(target.misfit_gradient, z.mean(0))
+    return preconditioner.deflated(target.given_mean().misfit_gradient, z.mean(0))
 
 
 @tuner_for.register

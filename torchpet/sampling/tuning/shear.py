@@ -1,6 +1,6 @@
 """Finding the coordinates in which the unknowns are sampled, and their first place."""
 
-from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,14 +10,13 @@ from torch.nn.functional import pad
 from torchpet.kernels.chains import inner
 from torchpet.kernels.lanes import WIDTH
 from torchpet.kernels.layout import chains_innermost
+from torchpet.linalg import conjugate_gradients
 from torchpet.model.curvature import Curvature
 from torchpet.model.unknowns import Position
 from torchpet.sampling.preconditioner import Multilevel
 from torchpet.sampling.sampler import Info
 from torchpet.sampling.sheared import Shear, ShearedHMC
 from torchpet.sampling.tuning.step_size import Parameters, Tuner
-
-LinearMap = Callable[[Tensor], Tensor]
 
 _MOST_ITERATIONS = 60  # of conjugate gradients; about 40 serve from a cold start
 # They end when five iterations have lowered every unknown's precision by less than this share.
@@ -46,8 +45,7 @@ def fitted_shear(sampler: ShearedHMC, position: Position) -> Shear:
     """D = H_zz⁻¹ H_zβ, and the precision of β along the sheared axes, at the chains' mean."""
     target, z = sampler.target, position["z"]
     white = target.unknowns.join(position).mean(0, keepdim=True)
-    with target.unknowns.holding(position):
-        inverse_mass = Multilevel(target.gaussian).learnt(target.gradient(z), 1.0)
+    inverse_mass = Multilevel(target.gaussian).learnt(target.given(position).gradient(z), 1.0)
     curvature, count = Curvature(target, z.mean(0, keepdim=True), white), white.shape[1]
     old = z.new_zeros(count, z[0].numel()) if sampler.shear is None else sampler.shear.field
     units = torch.eye(count, dtype=z.dtype, device=z.device)
@@ -60,7 +58,15 @@ def fitted_shear(sampler: ShearedHMC, position: Position) -> Shear:
         )
         residual, direct = curvature(-guess, unit)
         precision = (direct * unit).sum(1) - inner(guess, residual)
-        field = guess + _solve(curvature.along_z, inverse_mass, residual, precision)
+        settled = partial(_settled, precision)
+        correction, _ = conjugate_gradients(
+            curvature.along_z,
+            residual,
+            inverse_mass,
+            _MOST_ITERATIONS,
+            partial(_settled, precision),
+        )
+        field = guess + correction
         products = (field, *curvature(-field, unit))
         for kept, product in zip((fields, along_z, along_white), products, strict=True):
             kept.append(product.flatten(1)[:used])
@@ -69,8 +75,7 @@ def fitted_shear(sampler: ShearedHMC, position: Position) -> Shear:
     values, axes = torch.linalg.eigh((matrix + matrix.T) / 2)
     # The prior alone has a precision of 1. The symmetric root is unique, unlike the axes' signs.
     root = (axes * values.clamp_min(1).rsqrt()) @ axes.T
-    with target.at_mean():
-        rates = target.unknowns.join({k: u.rates for k, u in target.unknowns.by_name.items()})[0]
+    rates = target.unknowns.rates(target.unknowns.mean(position))[0]
     rates = rates * (rates * root.norm(dim=1).to(z) > _BENT)
     regression = _regression(root @ root, rates > 0)
     return Shear(field.contiguous(), root.to(z), rates, white[0], regression.to(z))
@@ -83,27 +88,12 @@ def _regression(covariance: Tensor, given: Tensor) -> Tensor:
     return slopes * ~given[:, None]
 
 
-def _solve(product: LinearMap, inverse_mass: LinearMap, residual: Tensor, energy: Tensor) -> Tensor:
-    """Conjugate gradients for each chain's right side. ``energy`` is the form that they lower."""
-    solution, direction = torch.zeros_like(residual), inverse_mass(residual)
-    size, history = inner(residual, direction), [energy]
-
-    def times(factors: Tensor, batch: Tensor) -> Tensor:
-        return factors.nan_to_num(0, 0, 0).to(batch).reshape(-1, *[1] * (batch.ndim - 1)) * batch
-
-    for _ in range(_MOST_ITERATIONS):
-        pushed = product(direction)
-        length = (size / inner(direction, pushed)).nan_to_num(0, 0, 0).clamp_min(0)
-        solution, residual = solution + times(length, direction), residual - times(length, pushed)
-        history.append(history[-1] - length * size)
-        if len(history) > _WINDOW:
-            fall = history[-1 - _WINDOW] - history[-1]
-            if (fall <= _SETTLED * history[-1].clamp_min(1)).all():
-                break
-        smoothed, last = inverse_mass(residual), size
-        size = inner(residual, smoothed)
-        direction = smoothed + times(size / last, direction)
-    return solution
+def _settled(precision: Tensor, decreases: list[Tensor]) -> bool:
+    """Whether conjugate gradients have stopped lowering each unknown's first ``precision``."""
+    if len(decreases) <= _WINDOW:
+        return False
+    fall = decreases[-1] - decreases[-1 - _WINDOW]
+    return bool((fall <= _SETTLED * (precision - decreases[-1]).clamp_min(1)).all())
 
 
 def placed(sampler: ShearedHMC, position: Position) -> Position:
