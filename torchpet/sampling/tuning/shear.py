@@ -58,7 +58,6 @@ def fitted_shear(sampler: ShearedHMC, position: Position) -> Shear:
         )
         residual, direct = curvature(-guess, unit)
         precision = (direct * unit).sum(1) - inner(guess, residual)
-        settled = partial(_settled, precision)
         correction, _ = conjugate_gradients(
             curvature.along_z,
             residual,
