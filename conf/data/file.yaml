@@ -1,28 +1,29 @@
 # The options of torchpet.read_scan. With no path, a scan is simulated.
+# `python -m scripts.reference` writes this file from torchpet/io/scans/options.py.
 path: null
 convention: null # torchpet, stir, skimage or matlab
-angles: null
+angles: null # array or list
 angle_unit: null # radians or degrees
-bin_positions: null
-bin_size: null
-image_size: null
-pixel_size: null
-plane_spacing: null
-factors: null
-background: null
-delayeds: null
-mask: null
-mu_map: null
+bin_positions: null # array or list
+bin_size: null # mm
+image_size: null # n or [rows,columns]
+pixel_size: null # mm, or the scan's unit of length
+plane_spacing: null # mm
+factors: null # array
+background: null # array or number
+delayeds: null # array
+mask: null # array
+mu_map: null # image
 mu_unit: null # 1/cm or 1/mm
-calibration: 1.0
-activity_unit: null
-planes: null # one plane, or [first,last]
-sum_planes: false
-image_planes: null
-oblique: false
+calibration: 1.0 # number
+activity_unit: null # text
+planes: null # n or [first,last]
+sum_planes: false # true or n
+image_planes: null # n
+oblique: false # true
 time: null # [start,end] in seconds
 half_life: null # seconds
-norm: null
-crystal_map: null
-additive: null # STIR's additive term, in place of background
+norm: null # file
+crystal_map: null # file
+additive: null # array
 span: null # summed or averaged

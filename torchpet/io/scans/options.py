@@ -1,51 +1,224 @@
-"""What the user asks of a scan's reader."""
+"""What the user asks of a scan's reader. Each option is declared here, and nowhere else.
 
-from collections.abc import Collection
-from dataclasses import dataclass, fields
+The signature and the docstring of ``read_scan`` follow from the declarations when it is imported.
+``python -m scripts.reference`` writes ``conf/data/file.yaml`` and the docs' tables from them.
+"""
+
+import inspect
+import re
+import textwrap
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, field, fields
+from enum import Flag, auto
 from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
 
 from torchpet.errors import InputError, number
+
+Check = Callable[[str, Any], Any]
+Reader = TypeVar("Reader", bound=Callable[..., Any])
+
+
+class Kind(Flag):
+    """The kinds of scan file, as far as they differ in the options that they take."""
+
+    ARRAY = auto()
+    STIR_PLANES = auto()
+    STIR_3D = auto()
+    PETRIC = auto()
+    LINES = auto()
+    PREPARED_LIST = auto()
+    EVENT_FILE = auto()
+    PETSIRD = auto()
+    MMR = auto()
+    SAFIR = auto()
+
+    SINOGRAM = ARRAY | STIR_PLANES
+    RAW_LIST = EVENT_FILE | PETSIRD | MMR | SAFIR
+    ANY = SINOGRAM | STIR_3D | PETRIC | LINES | PREPARED_LIST | RAW_LIST
+
+
+#: For a refusal, which reads "it is ...".
+_DESCRIPTIONS = {
+    Kind.SINOGRAM: "a sinogram of planes, not a list or a fully 3-D scan",
+    Kind.ARRAY: "an array, with no pairs of rings",
+    Kind.STIR_PLANES: "a STIR sinogram that is rebinned to planes",
+    Kind.STIR_3D: "a STIR sinogram that is read in 3-D",
+    Kind.PETRIC: "a PETRIC folder, which is read in 3-D with its own corrections",
+    Kind.LINES: "a scan of lines, not a sinogram",
+    Kind.PREPARED_LIST: "a list whose frame and corrections are applied already",
+    Kind.EVENT_FILE: "a list of events",
+    Kind.PETSIRD: "a PETSIRD file",
+    Kind.MMR: "a Siemens list",
+    Kind.SAFIR: "a SAFIR list",
+}
+_OBLIQUE = Kind.STIR_3D | Kind.PETRIC
+_CORRECTED = Kind.SINOGRAM | Kind.STIR_3D | Kind.LINES | Kind.RAW_LIST
+
+
+class Declaration(NamedTuple):
+    """An option. ``takes`` and ``meaning`` are Markdown, whose links lead from ``docs/``."""
+
+    kinds: Kind
+    takes: str
+    meaning: str
+    default: Any = None
+    #: Is given the option's key and its value, and returns the value or raises an InputError.
+    check: Check | None = None
+
+
+def option(
+    kinds: Kind, takes: str, meaning: str, default: Any = None, check: Check | None = None
+) -> Any:
+    """Declare a field of ``Options``: the files that take it, its values, and what it is for."""
+    declaration = Declaration(kinds, takes, meaning, default, check)
+    return field(default=default, metadata={"declaration": declaration})
+
+
+def _positive(key: str, value: Any) -> float:
+    return number(key, value, above=0)
+
+
+def _one_of(*choices: str) -> Check:
+    def check(key: str, value: Any) -> str:
+        if value not in choices:
+            raise InputError(f"{key} must be {' or '.join(choices)}; got {value!r}.")
+        return value
+
+    return check
 
 
 @dataclass
 class Options:
-    """The options of ``read_scan``, which describes them."""
+    """The options of ``read_scan``, which are also the keys of the config's group ``data``."""
 
-    convention: str | None = None
-    angles: str | Path | list[float] | None = None
-    angle_unit: str | None = None
-    bin_positions: str | Path | list[float] | None = None
-    bin_size: float | None = None
-    image_size: int | list[int] | None = None
-    pixel_size: float | None = None
-    plane_spacing: float | None = None
-    factors: str | Path | None = None
-    background: str | Path | float | None = None
-    delayeds: str | Path | None = None
-    mask: str | Path | None = None
-    mu_map: str | Path | None = None
-    mu_unit: str | None = None
-    calibration: float = 1.0
-    activity_unit: str | None = None
-    planes: int | list[int] | None = None
-    sum_planes: bool | int = False
-    image_planes: int | None = None
-    oblique: bool = False
-    time: list[float] | None = None
-    half_life: float | None = None
-    norm: str | Path | None = None
-    crystal_map: str | Path | None = None
-    additive: str | Path | None = None
-    span: str | None = None
+    convention: str | None = option(
+        Kind.SINOGRAM,
+        "`torchpet`, `stir`, `skimage` or `matlab`",
+        "The [layout of an array](sinograms.md#geometry): the order of its axes, the unit and "
+        "direction of its angles, and its central bin",
+    )
+    angles: str | Path | list[float] | None = option(
+        Kind.SINOGRAM,
+        "array or list",
+        "One for each view. With a convention, they default to even steps over 180°",
+    )
+    angle_unit: str | None = option(
+        Kind.SINOGRAM, "`radians` or `degrees`", "The angles' unit, if not the convention's"
+    )
+    bin_positions: str | Path | list[float] | None = option(
+        Kind.SINOGRAM,
+        "array or list",
+        "Each bin's signed distance from the axis, in mm. They may be uneven",
+    )
+    bin_size: float | None = option(
+        Kind.SINOGRAM | _OBLIQUE, "mm", "The width of evenly spaced bins", check=_positive
+    )
+    image_size: int | list[int] | None = option(
+        Kind.ANY,
+        "n or `[rows,columns]`",
+        "Pixels a side. Alone, it keeps the field of view, but with the `skimage` and `matlab` "
+        "conventions a pixel stays one bin wide",
+    )
+    pixel_size: float | None = option(
+        Kind.ANY,
+        "mm, or the scan's unit of length",
+        "Alone, it keeps the field of view. Set `image_size` too to change the field of view",
+    )
+    plane_spacing: float | None = option(
+        Kind.ANY,
+        "mm",
+        "The distance between the file's planes. For a fully 3-D scan, that between the grid's; "
+        "alone, it then keeps the grid's length",
+    )
+    factors: str | Path | None = option(
+        Kind.SINOGRAM | Kind.STIR_3D | Kind.LINES | Kind.EVENT_FILE,
+        "array",
+        "What multiplies the line integrals: efficiency, attenuation, duration",
+    )
+    background: str | Path | float | None = option(
+        _CORRECTED,
+        "array or number",
+        "Expected counts in each bin of scatter, and of randoms unless `delayeds` gives them",
+    )
+    delayeds: str | Path | None = option(
+        Kind.SINOGRAM | Kind.STIR_3D,
+        "array",
+        "Delayed coincidences, which are smoothed and added to the background",
+    )
+    mask: str | Path | None = option(
+        Kind.SINOGRAM | _OBLIQUE | Kind.LINES, "array", "1 where a bin is live, 0 where it is dead"
+    )
+    mu_map: str | Path | None = option(
+        _CORRECTED, "image", "Attenuation at 511 keV, whose factors multiply the others"
+    )
+    mu_unit: str | None = option(_CORRECTED, "`1/cm` or `1/mm`", "The unit of `mu_map`")
+    calibration: float = option(
+        Kind.ANY,
+        "number",
+        "Counts per unit of activity and of length. It multiplies the factors",
+        default=1.0,
+        check=_positive,
+    )
+    activity_unit: str | None = option(
+        Kind.ANY, "text", "The name of the unit that the factors give the image, such as `kBq/mL`"
+    )
+    planes: int | list[int] | None = option(
+        Kind.SINOGRAM,
+        "n or `[first,last]`",
+        "The planes to keep, counted from 0 in the file's order, with both ends included",
+    )
+    sum_planes: bool | int = option(
+        Kind.SINOGRAM,
+        "`true` or n",
+        "Sum the picked planes into one, or in groups of n neighbours",
+        default=False,
+    )
+    image_planes: int | None = option(
+        Kind.ANY & ~Kind.SINOGRAM,
+        "n",
+        "The grid's planes, for a fully 3-D scan. Alone, it keeps the grid's length",
+    )
+    oblique: bool = option(
+        _OBLIQUE,
+        "`true`",
+        "Keep the [oblique lines](stir.md#in-3-d) of a STIR sinogram, in place of rebinning them",
+        default=False,
+    )
+    time: list[float] | None = option(
+        Kind.RAW_LIST,
+        "`[start,end]` in seconds",
+        "The [frame](events.md#frames) of a list: the events to use",
+    )
+    half_life: float | None = option(
+        Kind.RAW_LIST, "seconds", "With it, a list's activity is referred to its time 0"
+    )
+    norm: str | Path | None = option(
+        Kind.MMR, "file", "The norm of a [Siemens mMR list](scanners.md)"
+    )
+    crystal_map: str | Path | None = option(
+        Kind.SAFIR, "file", "The places of the crystals of a [SAFIR list](scanners.md)"
+    )
+    additive: str | Path | None = option(
+        Kind.SINOGRAM | Kind.STIR_3D,
+        "array",
+        "STIR's [additive term](corrections.md#stirs-additive-term), in place of `background`, "
+        "which is this times `factors`",
+    )
+    span: str | None = option(
+        Kind.STIR_PLANES | _OBLIQUE,
+        "`summed` or `averaged`",
+        "How a STIR sinogram joins its [pairs of rings](stir.md#pairs-of-rings). By default they "
+        "are summed, and factors in an `.hs` file hold their number",
+        check=_one_of("summed", "averaged"),
+    )
 
     def __post_init__(self) -> None:
-        self.calibration = number("data.calibration", self.calibration, above=0)
-        if self.bin_size is not None:
-            self.bin_size = number("data.bin_size", self.bin_size, above=0)
+        for name, declared in self.given().items():
+            if declared.check:
+                setattr(self, name, declared.check(f"data.{name}", getattr(self, name)))
         if self.mu_map is None and self.mu_unit is not None:
             raise InputError("data.mu_unit is set, but there is no data.mu_map.")
-        if self.span not in (None, "summed", "averaged"):
-            raise InputError(f"data.span must be summed or averaged; got {self.span!r}.")
         if self.additive is not None and self.background is not None:
             raise InputError(
                 "Set data.additive or data.background, not both: the background is the additive "
@@ -57,17 +230,50 @@ class Options:
                 "included, as data.factors. Leave out data.mu_map, or give data.background."
             )
 
+    @classmethod
+    def declared(cls) -> dict[str, Declaration]:
+        """Every option by its name."""
+        return {field.name: field.metadata["declaration"] for field in fields(cls)}
+
+    def given(self) -> dict[str, Declaration]:
+        """The options that are not at their defaults."""
+        return {
+            name: declared
+            for name, declared in self.declared().items()
+            if not _is_default(getattr(self, name), declared.default)
+        }
+
+    def require_usable(self, kind: Kind) -> None:
+        """Refuse by name the options that are set, but that this kind of file does not take."""
+        taken = [name for name, declared in self.declared().items() if declared.kinds & kind]
+        self.allow_only(taken, _DESCRIPTIONS[kind])
+
     def refuse(self, names: Collection[str], kind: str) -> None:
         """The same as ``allow_only`` with all the others."""
-        self.allow_only({field.name for field in fields(self)} - set(names), kind)
+        self.allow_only(self.declared().keys() - set(names), kind)
 
     def allow_only(self, names: Collection[str], kind: str) -> None:
         """Refuse by name the other options that are set, which a ``kind`` of file cannot use."""
-        unused = []
-        for field in fields(self):
-            value = getattr(self, field.name)
-            is_set = value is not None if field.default is None else value != field.default
-            if is_set and field.name not in names:
-                unused.append(f"data.{field.name}")
-        if unused:
+        if unused := [f"data.{name}" for name in self.given() if name not in names]:
             raise InputError(f"it is {kind}. Leave out {', '.join(unused)}.")
+
+
+def _is_default(value: Any, default: Any) -> bool:
+    """An array is never a default, and is not compared with one."""
+    return value is default or (isinstance(value, str | int | float) and value == default)
+
+
+def with_options(reader: Reader) -> Reader:
+    """Show a reader's ``**options`` one by one in its signature, and after its ``Args``."""
+    signature = inspect.signature(reader)
+    own = [p for p in signature.parameters.values() if p.kind is not p.VAR_KEYWORD]
+    keywords = inspect.signature(Options).parameters.values()
+    shown = [*own, *(p.replace(kind=p.KEYWORD_ONLY) for p in keywords)]
+    reader.__signature__ = signature.replace(parameters=shown)  # type: ignore[attr-defined]
+    lines = [inspect.cleandoc(reader.__doc__ or "")]
+    for name, declared in Options.declared().items():
+        text = f"{name} ({declared.takes}): {declared.meaning}."
+        text = re.sub(r"\[([^]]+)\]\(\S+?\.md[^)]*\)", r"\1", text)  # links keep their words
+        lines += textwrap.wrap(text, 96, initial_indent=" " * 4, subsequent_indent=" " * 8)
+    reader.__doc__ = "\n".join(lines)
+    return reader
