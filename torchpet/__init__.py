@@ -8,7 +8,7 @@ import importlib
 import os
 from typing import Any
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 # OpenMP's threads spin for milliseconds while they wait. That saves a tenth on an idle machine, and
 # is four times slower beside one busy program. This takes effect unless PyTorch came first.

@@ -55,7 +55,6 @@ def test_a_repeated_sweep_knows_the_run_and_a_changed_model_is_refused(copied):
     folder, old = RunFolder(copied("format_1")), load(FIXTURES / "format_1")
     parts = {name: folder.read_recipe().build(name) for name in PARTS}
     settings = settings_of(parts, 0, "cpu", 1, None)[1]
-    assert folder.holds(old.scan, settings)
     Sitting(old.scan, parts, settings).require_model_of(folder)
 
     evaluate = torchpet.Poisson.forward
@@ -63,3 +62,38 @@ def test_a_repeated_sweep_knows_the_run_and_a_changed_model_is_refused(copied):
         assert_refused(folder.path, "no longer computes", draws=10)
         with pytest.raises(InputError, match="computes something else"):
             Sitting(old.scan, parts, settings).require_model_of(folder)
+
+
+def asked(**parts):
+    """The settings of a sweep that repeats the stored runs, with today's defaults."""
+    usual = {"operator": torchpet.Radon(), "reparametrization": torchpet.Softplus()}
+    usual |= {"prior": torchpet.Matern(), "likelihood": torchpet.Poisson(), "sampler": HMC()}
+    return settings_of(usual | {"engine": Engine(chains=2, draws=8)} | parts, 0, "cpu", 1, None)[1]
+
+
+def test_an_automatic_acceptance_is_the_number_at_which_it_runs():
+    folder, scan = RunFolder(FIXTURES / "format_2"), load(FIXTURES / "format_2").scan
+    for target, same in {"auto": True, HMC().target_acceptance: True, 0.8: False}.items():
+        sampler, likelihood = HMC(target_acceptance=target), torchpet.Poisson(background_sd=0.2)
+        assert folder.holds(scan, asked(sampler=sampler, likelihood=likelihood)) == same
+
+
+def test_a_run_of_format_1_is_known_by_the_values_that_its_release_held_fixed():
+    folder, scan = RunFolder(FIXTURES / "format_1"), load(FIXTURES / "format_1").scan
+    fixed = {
+        "sampler": HMC(target_acceptance=0.8),
+        "reparametrization": torchpet.Softplus(power=1.0),
+        "prior": torchpet.Matern(bend_weight=0.0),
+    }
+    assert folder.holds(scan, asked(**fixed))
+    for left_out in fixed:
+        assert not folder.holds(scan, asked(**{k: x for k, x in fixed.items() if k != left_out}))
+
+
+def test_a_run_of_format_1_that_begins_again_is_known_by_todays_values(copied):
+    folder = RunFolder(copied("format_1_stopped_in_warm_up"))
+    scan, engine = load(FIXTURES / "format_1").scan, folder.read_recipe().build("engine")
+    today = asked(sampler=HMC(target_acceptance=0.8), engine=engine)
+    assert folder.holds(scan, today)
+    assert resume(folder.path).summary["hyperparameters"]["power"] == 2
+    assert folder.holds(scan, today)

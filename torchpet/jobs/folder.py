@@ -16,8 +16,9 @@ from torchpet.io.files import writing
 from torchpet.io.runs import FORMAT_VERSION, read_record
 from torchpet.io.runs.checkpoint import read_state, write_state
 from torchpet.io.runs.label_files import IMAGE, RECORD, TABLE, write_labels
-from torchpet.io.runs.migration import essential, from_format_1, from_format_2
+from torchpet.io.runs.migration import as_run, begun_again, from_format_1, from_format_2
 from torchpet.io.runs.posterior_file import StoredDraws, read_trace, read_unknowns
+from torchpet.io.runs.versions import provenance, without_provenance
 from torchpet.io.scans import write_scan
 from torchpet.jobs.identity import digest, scan_digest
 from torchpet.jobs.recipe import Recipe
@@ -57,8 +58,10 @@ class RunFolder:
         if not (self.path / "settings.json").is_file():
             return False
         stored = {**self.read_recipe().settings, "threads": settings["threads"]}
+        if not self.state_file.exists() or self.read_checkpoint()["run"] is None:
+            stored = begun_again(stored)
         same_scan = scan_digest(read_share(self.path / "scan.npz")) == scan_digest(scan)
-        return same_scan and digest(essential(stored)) == digest(essential(settings))
+        return same_scan and digest(as_run(stored)) == digest(as_run(settings))
 
     @contextmanager
     def locked(self) -> Iterator[None]:
@@ -116,8 +119,10 @@ class RunFolder:
         self.write_settings(settings)
 
     def write_settings(self, settings: dict[str, Any]) -> None:
-        with writing(self.path / "settings.json") as path:
-            record = {"format_version": FORMAT_VERSION, **settings}
+        file = self.path / "settings.json"
+        record = provenance(read_record(file) if file.exists() else None)
+        record |= without_provenance(settings)
+        with writing(file) as path:
             path.write_text(json.dumps(record, indent=2) + "\n", encoding="utf-8")
 
     def read_recipe(self) -> Recipe:
@@ -126,8 +131,7 @@ class RunFolder:
                 f"{self.path} holds no run (it has no settings.json). "
                 "Give the folder that `torchpet run` wrote; a sweep has one for each job."
             )
-        settings = read_record(self.path / "settings.json")
-        del settings["format_version"]
+        settings = without_provenance(read_record(self.path / "settings.json"))
         if not self._recipe_file.parent.is_dir():
             raise InputError(
                 f"{self.path} has no checkpoint, so its chains cannot go on. "

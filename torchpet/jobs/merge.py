@@ -138,6 +138,13 @@ def _pooled_facts(summaries: list[dict[str, Any]], weights: np.ndarray) -> dict[
         "tuning": facts.get("tuning") or {},
         "target_ess": max(summary["target_ess"] for summary in summaries),
         "stopped_by": "merge",
+        "merged_versions": sorted({version for s in summaries for version in _versions(s)}),
         "seeds": [seed for summary in summaries for seed in summary["seeds"]],
         "notes": notes,
     }
+
+
+def _versions(summary: dict[str, Any]) -> list[str]:
+    """The versions of torchpet that drew a run's chains."""
+    own = [summary["torchpet_version"], *summary["torchpet_resumed_with"]]
+    return summary.get("merged_versions") or own

@@ -7,6 +7,7 @@ from typing import Any
 
 from torchpet.errors import InputError
 from torchpet.io.runs.finished import read_labels
+from torchpet.io.runs.migration import begun_again
 from torchpet.io.runs.result import Result
 from torchpet.jobs import machine
 from torchpet.jobs.execution import PARTS, Sitting
@@ -45,6 +46,8 @@ def resume(
             state = folder.read_checkpoint()["run"]
         elif (folder.path / "summary.json").exists():
             raise InputError(f"{folder.state_file} is missing, so the chains cannot go on.")
+        if state is None:
+            settings = begun_again(settings)
         scan = read_share(folder.path / "scan.npz")
         with recipe.at_home():
             parts = {name: recipe.build(name) for name in PARTS}

@@ -9,6 +9,7 @@ import pandas as pd
 
 from torchpet.errors import InputError, InputWarning
 from torchpet.io.runs import read_record
+from torchpet.io.runs.versions import versions_of, without_provenance
 from torchpet.reporting.settings import flatten
 
 
@@ -26,11 +27,11 @@ def tabulate(folder: str | os.PathLike[str]) -> pd.DataFrame:
         raise InputError(f"{folder} holds no finished run. Give the folder of a sweep.")
     if unfinished := [str(run) for run in begun if run not in runs]:
         warnings.warn(f"Left out as unfinished: {', '.join(unfinished)}", InputWarning, 2)
-    settings = pd.DataFrame([flatten(read_record(run / "settings.json")) for run in runs])
-    summaries = pd.json_normalize([read_record(run / "summary.json") for run in runs])
-    varied = settings.drop(columns="format_version").loc[
-        :, lambda table: table.nunique(dropna=False) > 1
-    ]
+    records = [read_record(run / "settings.json") for run in runs]
+    settings = pd.DataFrame([flatten(without_provenance(record)) for record in records])
+    records = [read_record(run / "summary.json") for run in runs]
+    summaries = pd.json_normalize([record | versions_of(record) for record in records])
+    varied = settings.loc[:, lambda table: table.nunique(dropna=False) > 1]
     table = pd.concat([varied, summaries.filter(regex="^(?!format_version|fingerprint)")], axis=1)
     return table.set_axis(pd.Index([str(run.relative_to(root)) for run in runs], name="run"))
 

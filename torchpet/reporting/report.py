@@ -11,7 +11,6 @@ import jinja2
 import numpy as np
 from markupsafe import Markup, escape
 
-from torchpet import __version__
 from torchpet.analysis.maps import RHAT_LIMIT
 from torchpet.analysis.residuals import pooled_residuals
 from torchpet.io.files import writing
@@ -46,7 +45,6 @@ def write_report(result: Result) -> Path:
     summary = result.summary
     page = pages.get_template("report.html").render(
         name=result.folder.name,
-        version=__version__,
         grid=result.scan.grid,
         length_unit=result.scan.length_unit,
         summary=summary,

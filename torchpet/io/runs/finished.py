@@ -30,10 +30,10 @@ from torchpet.io.runs.label_files import (
 )
 from torchpet.io.runs.posterior_file import StoredDraws, read_trace, read_unknowns, write_posterior
 from torchpet.io.runs.result import Result
+from torchpet.io.runs.versions import FORMAT_VERSION, provenance, versions_of, without_provenance
 from torchpet.io.scans import read_scan, write_scan
 from torchpet.scan import Scan, pools
 
-FORMAT_VERSION = 3
 _MAPS = (*MAPS, "prior_only")
 _SUMMARY_KEYS = ("converged", "ess_min", "rhat_max", "target_ess", "seeds", "posterior_id")
 
@@ -60,7 +60,8 @@ def write_run(
     """
     folder = Path(folder).resolve()
     unknowns = dict(unknowns or {})
-    summary = _summary(draws, unknowns, maps, scan, facts)
+    begun = read_record(folder / "settings.json") if (folder / "settings.json").exists() else None
+    summary = provenance(begun) | _summary(draws, unknowns, maps, scan, without_provenance(facts))
     stale = ["summary.json", "report.html"]
     if labels is not None:
         summary["labels"] = len(labels.present)
@@ -74,8 +75,8 @@ def write_run(
         (aside / "maps").mkdir(parents=True)
         if not (folder / "scan.npz").exists():
             write_scan(scan, aside / "scan.npz")
-        if not (folder / "settings.json").exists():
-            _write_json(aside / "settings.json", {"format_version": FORMAT_VERSION, **settings})
+        if begun is None:
+            _write_json(aside / "settings.json", provenance() | without_provenance(settings))
         write_posterior(aside / "posterior.nc", draws, unknowns, trace, scan.activity_unit)
         for name, image in images.items():
             write_nifti(aside / "maps" / f"{name}.nii.gz", image, scan.grid)
@@ -97,7 +98,7 @@ def write_run(
     return Result(
         folder=folder,
         summary=summary,
-        settings=_plain({k: v for k, v in settings.items() if k != "format_version"}),
+        settings=_plain(without_provenance(settings)),
         scan=scan,
         maps=images,
         trace=read_trace(folder / "posterior.nc"),
@@ -126,8 +127,8 @@ def load(folder: str | os.PathLike[str]) -> Result:
     with _reading(folder / "summary.json"):
         if missing := [key for key in _SUMMARY_KEYS if key not in summary]:
             raise ValueError(f"it has no {missing[0]}")
-    settings = read_record(folder / "settings.json")
-    del settings["format_version"]
+    summary |= versions_of(summary)
+    settings = without_provenance(read_record(folder / "settings.json"))
     with _reading(folder / "scan.npz") as path:
         scan = read_scan(path)
     with _reading(folder / "posterior.nc") as path:
@@ -205,7 +206,6 @@ def _summary(
 ) -> dict[str, Any]:
     ess_min, rhat_max = extremes(maps["ess"], maps["rhat"], unknowns)
     summary = {
-        "format_version": FORMAT_VERSION,
         "converged": converged(ess_min, rhat_max, facts["target_ess"]),
         "ess_min": ess_min,
         "ess_median": np.median(maps["ess"]),

@@ -3,12 +3,12 @@
 from collections.abc import Mapping
 from typing import Any
 
-#: Settings that came after the first release, with the values at which they change nothing.
+from torchpet.io.scans.options import Options
+
+#: Settings that came after the first release, with the values at which they change nothing. A
+#: reader's options count at their defaults, since the scans that they gave are compared too.
 _ADDED: dict[str, dict[str, Any]] = {
-    "data": {
-        **dict.fromkeys(("image_planes", "time", "half_life", "norm", "crystal_map")),
-        **{"oblique": False, "additive": None, "span": None},
-    },
+    "data": {name: option.default for name, option in Options.declared().items()},
     "operator": {"fwhm_sd": 0.0},
     "likelihood": {"background_sd": 0.0},
     "reparametrization": {"power": "auto"},
@@ -17,7 +17,13 @@ _ADDED: dict[str, dict[str, Any]] = {
 }
 #: The same for hyperparameters.
 NEUTRAL = {"power": 1.0, "bend_weight": 0.0}
-_FIRST_ACCEPTANCE = 0.8  # HMC's default in the first release
+#: What ``auto`` stands for where it is a fixed number, by class and key. If a release changes one,
+#: the runs of the earlier releases must be given the old number here.
+_FIXED_AUTOS = {"torchpet.HMC": {"target_acceptance": 0.9}}
+#: Settings that format 1 did not have, and held at their neutral values. Under a prior that learns
+#: its edge term, their ``auto`` chooses other values.
+_CHOSEN_SINCE = {"torchpet.Softplus": "power", "torchpet.Matern": "bend_weight"}
+_LEARNS_EDGES = {"variance": "auto", "edge_weight": "auto", "tv_weight": 0}
 
 
 def essential(settings: Mapping[str, Any]) -> dict[str, Any]:
@@ -26,10 +32,37 @@ def essential(settings: Mapping[str, Any]) -> dict[str, Any]:
     for group, added in _ADDED.items():
         if isinstance(section := plain.get(group), Mapping):
             plain[group] = {k: v for k, v in section.items() if k not in added or v != added[k]}
-    sampler = plain.get("sampler")
-    if isinstance(sampler, Mapping) and sampler.get("target_acceptance") == "auto":
-        plain["sampler"] = {**sampler, "target_acceptance": _FIRST_ACCEPTANCE}
     return plain
+
+
+def as_run(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Settings by what they meant in the release that stored them, to tell equal runs."""
+    prior = settings["prior"]
+    learns_edges = all(prior.get(key) == value for key, value in _LEARNS_EDGES.items())
+    meant = _with_missing(settings, NEUTRAL) if learns_edges else dict(settings)
+    for group, section in meant.items():
+        for key, value in _FIXED_AUTOS.get(_class_of(section), {}).items():
+            if meant[group].get(key) == "auto":
+                meant[group] = {**meant[group], key: value}
+    return essential(meant)
+
+
+def begun_again(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """The settings of a run whose warm-up is still to come, and so is today's."""
+    return _with_missing(settings, dict.fromkeys(NEUTRAL, "auto"))
+
+
+def _with_missing(settings: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, Any]:
+    """With these values for the settings that format 1 did not have."""
+    whole = dict(settings)
+    for group, section in settings.items():
+        if (key := _CHOSEN_SINCE.get(_class_of(section))) and key not in section:
+            whole[group] = {**section, key: values[key]}
+    return whole
+
+
+def _class_of(section: object) -> str:
+    return str(section.get("_target_")) if isinstance(section, Mapping) else ""
 
 
 def in_use(hyperparameters: Mapping[str, float]) -> dict[str, float]:
