@@ -1,3 +1,6 @@
+import copy
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -56,3 +59,41 @@ def test_lines_that_do_not_fit_are_refused(first, second, shape, message):
 def test_what_needs_parallel_lines_refuses_others(use):
     with pytest.raises(InputError, match="parallel lines"):
         use(scan_of_rows())
+
+
+def test_replacing_the_geometry_or_its_shorthand_replaces_the_other():
+    scan = Scan(np.ones((3, 5)), np.arange(3.0), np.arange(5.0), Grid((4, 4)))
+    turned = ParallelBeam(np.arange(3) + 0.5, np.arange(5) - 2)
+    both = {"angles": turned.angles, "bin_positions": turned.bin_positions}
+    lines = replace(scan, geometry=Lines(np.zeros((3, 5, 2)), np.ones((3, 5, 2))))
+    assert type(lines.geometry) is Lines and lines.angles is None and lines.bin_positions is None
+    for changed in (
+        replace(scan, geometry=turned),
+        replace(scan, geometry=replace(scan, **both).geometry),
+        replace(scan, geometry=turned, angles=list(turned.angles)),
+        replace(scan, geometry=None, **both),
+        replace(replace(scan, angles=turned.angles), bin_positions=turned.bin_positions),
+        replace(lines, geometry=turned),
+        replace(lines, **both),
+        replace(copy.deepcopy(scan), geometry=turned),
+        replace(scan.with_bins(geometry=turned), background=1.0),
+    ):
+        assert changed.geometry == turned
+        assert all(np.array_equal(getattr(changed, name), x) for name, x in both.items())
+    assert scan.subset(1, 2).angles.tolist() == [1.0]
+    with pytest.raises(InputError, match="angles are not the geometry's"):
+        replace(scan, geometry=turned, angles=np.arange(3) / 2)
+    with pytest.raises(InputError, match="either angles and bin_positions"):
+        replace(lines, angles=turned.angles)
+
+
+def test_replacing_the_grid_keeps_nothing_that_was_computed_on_the_old_one():
+    grid, finer, image = Grid((4, 4)), Grid((4, 4), 0.5), np.ones((4, 4))
+    scan = Scan(np.ones((3, 5)), np.arange(3.0), np.arange(5.0), grid, mu_outline=image > 0)
+    stack = replace(scan, grid=Grid((2, 4, 4)), counts=np.ones((2, 3, 5)))
+    assert stack.geometry.shape == (2, 3, 5) and stack.mu_outline is None
+    assert replace(scan, grid=Grid((4, 4))).mu_outline is scan.mu_outline
+    listed = Scan(np.ones(4), grid=grid, geometry=Rows(), sensitivity=image)
+    with pytest.raises(InputError, match="sensitivity is for the grid"):
+        replace(listed, grid=finer)
+    assert replace(listed, grid=finer, sensitivity=image / 2).grid is finer

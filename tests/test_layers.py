@@ -49,6 +49,28 @@ def test_only_the_app_knows_hydra():
     assert {module.split(".")[1] for module in users} == {"app"}
 
 
+def test_nothing_above_the_model_asks_whether_a_scan_is_a_list():
+    """It asks the scan for what it wants instead. Those who make scans set these fields."""
+    makers = ("torchpet.io.scans", "torchpet.physics", "torchpet.simulation")
+    makers += ("torchpet.jobs.shared", "torchpet.jobs.identity")
+    makers += ("torchpet.selection", "torchpet.jobs.outcome")
+    of_lists, asking = {"sensitivity", "background_total", "of_a_list"}, []
+    for file in (ROOT / "torchpet").rglob("*.py"):
+        module = ".".join(file.relative_to(ROOT).with_suffix("").parts)
+        if depth(module) >= depth("torchpet.model") or module.startswith(makers):
+            continue
+        nodes = list(ast.walk(ast.parse(file.read_text(encoding="utf-8"))))
+        # A data term's ``sensitivity()`` is a method, which every kind has.
+        called = {node.func for node in nodes if isinstance(node, ast.Call)}
+        asking += [
+            f"{module}:{node.lineno}"
+            for node in nodes
+            if isinstance(node, ast.Attribute) and node.attr in of_lists
+            if node.attr != "sensitivity" or node not in called
+        ]
+    assert not asking
+
+
 def test_there_is_no_import_circle():
     """Imports in functions and for type checking count too."""
     files = (ROOT / "torchpet").rglob("*.py")

@@ -28,7 +28,7 @@ _PUBLIC = {
     "jobs.resume": ("resume",),
     "jobs.shared.start": ("on_ranks",),
     "jobs.shared.scans": ("read_share",),
-    "jobs.estimates": ("fbp", "mlem", "admm", "map_estimate"),
+    "jobs.estimates": ("fbp", "mlem", "osem", "admm", "map_estimate"),
     "jobs.simulate": ("simulate",),
     "jobs.check": ("check",),
     "jobs.regions": ("regions",),

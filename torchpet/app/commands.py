@@ -48,6 +48,17 @@ def simulate(options: Namespace) -> None:
     print(f"Wrote {out}: {scan.counts.sum():,.0f} counts in {scan.counts.shape} bins.")
 
 
+def estimate(options: Namespace) -> None:
+    from torchpet.app.config import Config, opened
+    from torchpet.app.estimate import write_estimate
+
+    with opened(options) as command:
+        if options.cfg:
+            return command.show()
+        config = Config.of(command.compose(command.overrides))
+    print(write_estimate(config, options))
+
+
 def check(options: Namespace) -> None:
     given = {k: v for k in ("level", "margin") if (v := getattr(options, k)) is not None}
     findings = torchpet.check(

@@ -52,6 +52,12 @@ _SIMULATE_EXAMPLES = """examples:
   torchpet simulate out=events.npz simulation.events=true simulation.tof_fwhm=60
   torchpet simulate --cfg job           show every setting"""
 
+_ESTIMATE_EXAMPLES = """The overrides are those of `torchpet run`, as far as the method uses them.
+
+examples:
+  torchpet estimate osem data.path=scan.npz operator.fwhm=4.5 --fwhm 5 --out osem.nii.gz
+  torchpet estimate map data.path=scan.npz prior.tv_weight=auto --out map.nii.gz"""
+
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
@@ -74,8 +80,17 @@ def _parser() -> argparse.ArgumentParser:
     topics = ("all", "config", "defaults", "defaults-tree", "plugins", "searchpath")
     run.add_argument("-i", "--info", nargs="?", const="all", choices=topics, help="Hydra's --info")
     simulate = command("simulate", "Make a scan file of a phantom or an image.", _SIMULATE_EXAMPLES)
-    for app, config in ((run, "config"), (simulate, "simulate")):
-        app.add_argument("overrides", nargs="*", metavar="key=value", help="Hydra overrides")
+    estimate = command("estimate", "Write OSEM or another point estimate.", _ESTIMATE_EXAMPLES)
+    estimate.add_argument("method", choices=("osem", "mlem", "fbp", "map", "admm"))
+    estimate.add_argument("--out", required=True, metavar="FILE.nii.gz", help="the image to write")
+    estimate.add_argument("--iterations", type=int, metavar="N", help="for all but fbp")
+    estimate.add_argument("--subsets", type=int, metavar="N", help="for osem")
+    estimate.add_argument("--fwhm", type=float, help="a Gaussian filter after osem, mlem or fbp")
+    estimate.add_argument("--tolerance", type=float, help="for map and admm")
+    for app, config in ((run, "config"), (simulate, "simulate"), (estimate, "config")):
+        app.add_argument(
+            "overrides", nargs="*", default=[], metavar="key=value", help="Hydra overrides"
+        )
         app.add_argument("-c", "--cfg", choices=("job", "hydra", "all"), help="show the settings")
         app.add_argument("--resolve", action="store_true", help="with --cfg: resolve ${...}")
         app.add_argument("-p", "--package", metavar="KEY", help="with --cfg: show only this part")
@@ -160,7 +175,7 @@ def execute(arguments: Sequence[str]) -> int:
         if rest and ("overrides" not in options or any(word[:1] == "-" for word in rest)):
             raise InputError(f"Cannot use {' '.join(rest)}. See `torchpet {options.command} -h`.")
         if rest:  # overrides that came after a flag
-            options.overrides += rest
+            options.overrides = [*options.overrides, *rest]
         carry_out(getattr(commands, options.command), options)
     return result.status
 

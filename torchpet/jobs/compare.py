@@ -14,7 +14,6 @@ from torchpet.io.runs import Result, opened
 from torchpet.jobs.inputs import destination, listing, names_for, warn_if_unconverged
 from torchpet.jobs.region_table import Regions, save_table, with_names
 from torchpet.reporting.advice import how_to_know_labels, left_out_of_a_change
-from torchpet.scan import Scan
 
 
 def compare(
@@ -55,7 +54,7 @@ def compare(
         )
     if threshold > 1:
         _warn(f"A threshold of {threshold:g} is a change of {threshold:.0%}. For 30%, give 0.3.")
-    if _same_counts(results[0].scan, results[1].scan):
+    if results[0].scan.has_counts_of(results[1].scan):
         _warn("Both runs are of the same counts, but the intervals take them as independent scans.")
     shared = np.intersect1d(first.labels.present, second.labels.present)
     draws = []
@@ -99,15 +98,6 @@ def _comparable(a: Result, b: Result) -> tuple[Regions, Regions]:
             "No label lies within both runs' grids. Check that the labels overlay them."
         )
     return first, second
-
-
-def _same_counts(a: Scan, b: Scan) -> bool:
-    """A list's counts are all 1, and what it measured is their lines."""
-    same = np.array_equal(a.counts, b.counts)
-    if same and a.sensitivity is not None:
-        theirs = b.geometry.arrays()
-        return all(np.array_equal(x, theirs.get(key, ())) for key, x in a.geometry.arrays().items())
-    return same
 
 
 def _joined(first: str, second: str) -> str:

@@ -1,5 +1,6 @@
 """Point estimates: from a scan to one image of the activity, in the scan's unit."""
 
+import functools
 import warnings
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,7 @@ from torchpet.model.data_term import data_term_of
 from torchpet.model.likelihoods import Likelihood
 from torchpet.model.mlem import mlem_image
 from torchpet.model.operators import Operator
+from torchpet.model.osem import number_of_subsets, osem_image
 from torchpet.model.posterior import Posterior
 from torchpet.model.priors import Prior
 from torchpet.model.reparametrizations import Reparametrization
@@ -52,6 +54,28 @@ def mlem(
     iterations = integer("iterations", iterations, least=1)
     data = data_term_of(scan, **with_images({"operator": operator}, scan.grid)[0])
     return _smoothed(mlem_image(data, iterations), scan, fwhm)
+
+
+@torch.no_grad()
+def osem(
+    scan: Scan | str | Path,
+    *,
+    iterations: int = 4,
+    subsets: int | None = None,
+    fwhm: float = 0.0,
+    operator: Operator | None = None,
+) -> np.ndarray:
+    """Ordered-subsets EM from a flat image, then a Gaussian blur of ``fwhm`` within each plane.
+
+    An iteration makes one MLEM update with each subset in turn, so one subset is ``mlem``.
+    Subset k of n has every nth view of a sinogram, row of ``Lines`` or event of a list, from the
+    kth on. ``subsets`` defaults to 8, or to fewer if the scan has too few views or counts.
+    """
+    scan, fwhm = opened_scan(scan), number("fwhm", fwhm, least=0)
+    iterations = integer("iterations", iterations, least=1)
+    subsets = number_of_subsets(scan, subsets)
+    make = functools.partial(data_term_of, **with_images({"operator": operator}, scan.grid)[0])
+    return _smoothed(osem_image(scan, make, iterations, subsets), scan, fwhm)
 
 
 def map_estimate(

@@ -102,10 +102,7 @@ class Regions:
         """
         result, scan, found = self._result, self._result.scan, marginals(self.means())
         activity = np.maximum(found["mean"], typical_activity(result.mean))
-        binned = scan.background is not None and scan.sensitivity is None
-        trues = scan.counts - scan.background if binned else scan.counts
-        total = scan.ranks * trues.sum(where=True if scan.mask is None else scan.mask)
-        total -= scan.background_total or 0
+        total = scan.total_trues()
         few = total * activity * self.sizes < _FEW_COUNTS * result.mean.sum(dtype=float)
         return few | (found["hpdi_high"] - found["hpdi_low"] > activity)
 

@@ -56,7 +56,7 @@ def write_report(result: Result) -> Path:
         attenuating=_attenuating(result),
         panels=interval_panels(result),
         outside=result.labels.outside if result.labels else {},
-        listed=result.scan.sensitivity is not None,
+        fit_layout=result.scan.fit_layout,
         checks=evidence_table(summary.get("fit_checks") or {}),
         residuals=_residuals(result),
         diagnostics=_diagnostics(result),
@@ -186,11 +186,16 @@ def _profiles(result: Result) -> list[Plot]:
 
 
 def _residuals(result: Result) -> list[Picture]:
+    drawn = {
+        "sinogram": _residuals_of_a_sinogram,
+        "pools": _residuals_of_pools,
+        "bins": _residuals_by_index,
+    }
+    return drawn[result.scan.fit_layout](result)
+
+
+def _residuals_of_a_sinogram(result: Result) -> list[Picture]:
     scan = result.scan
-    if scan.sensitivity is not None:
-        return _residuals_of_pools(result)
-    if scan.angles is None:
-        return [_residuals_by_index(result)]
     residuals, side = pooled_residuals(scan.counts, result._expected)
     views, bins = residuals.shape
     across = Axis.around(f"s ({scan.length_unit})", scan.bin_positions, _SIDE, 0.5 / bins)
@@ -224,7 +229,7 @@ def _residuals_of_pools(result: Result) -> list[Picture]:
     return pictures
 
 
-def _residuals_by_index(result: Result) -> Picture:
+def _residuals_by_index(result: Result) -> list[Picture]:
     """The counts' last two axes, as they are stored; a single axis is folded into rows."""
     counts, expected = result.scan.counts, result._expected
     if counts.ndim == 1:
@@ -237,7 +242,7 @@ def _residuals_by_index(result: Result) -> Picture:
     rows, columns = residuals.shape
     axes = Axis("bin", -0.5, columns - 0.5, _SIDE), Axis("row of bins", rows - 0.5, -0.5, _SIDE)
     title = "Residuals" + (f", in blocks of {side} × {side} bins" if side > 1 else "")
-    return picture(title, residuals, axes, SIGNED, ("Poisson sd", -4, 4))
+    return [picture(title, residuals, axes, SIGNED, ("Poisson sd", -4, 4))]
 
 
 def _diagnostics(result: Result) -> list[Picture]:

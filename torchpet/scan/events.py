@@ -51,6 +51,8 @@ class Events(Geometry):
         tof: As for :class:`Lines`, like ``tof_fwhm`` and ``tof_bin``.
     """
 
+    subset_unit = "events"
+
     def __init__(
         self,
         crystals: np.ndarray,
@@ -74,10 +76,10 @@ class Events(Geometry):
         return {"crystals": self.crystals, "pairs": self.pairs, **self.timing.arrays()}
 
     def pieces(self) -> list[tuple[slice, Geometry]]:
-        return [
-            (part, Events(self.crystals, self.pairs[part], **self.timing.arrays(part)))
-            for part in ranges(self.shape)
-        ]
+        return [(part, self.subset(part)) for part in ranges(self.shape)]
+
+    def subset(self, part: slice) -> "Events":
+        return Events(self.crystals, self.pairs[part], **self.timing.arrays(part))
 
     def projection(self, grid: Grid) -> Projection:
         from torchpet.kernels.lines import AnyLines

@@ -43,6 +43,8 @@ class Geometry:
     shape: tuple[int, ...]
     #: How many of an image's last axes the lines may run along.
     crossed_axes = 3
+    #: The axis of the counts that ``subset`` cuts, and what its entries are called in messages.
+    subset_axis, subset_unit = 0, "rows of lines"
 
     def lines(self) -> tuple[np.ndarray, np.ndarray]:
         """The two ends of each bin's line, both ``(*bins, 2)`` or ``(*bins, 3)``, as x, y[, z].
@@ -77,6 +79,11 @@ class Geometry:
     def pieces(self) -> list[tuple[slice, "Geometry"]]:
         """Ranges of the counts' first axis, in order, each with its own geometry."""
         return [(slice(None), self)]
+
+    def subset(self, part: slice) -> "Geometry":
+        """The geometry of the bins at ``part`` of the ``subset_axis``."""
+        first, second = self.lines()
+        return Lines(first[part], second[part])
 
     def explain_shape(self) -> str:
         """The end of a sentence that refuses counts of another shape."""
@@ -128,10 +135,10 @@ class Lines(Geometry):
         return {"first": self.first, "second": self.second, **self.timing.arrays()}
 
     def pieces(self) -> list[tuple[slice, Geometry]]:
-        return [
-            (part, Lines(self.first[part], self.second[part], **self.timing.arrays(part)))
-            for part in ranges(self.shape)
-        ]
+        return [(part, self.subset(part)) for part in ranges(self.shape)]
+
+    def subset(self, part: slice) -> "Lines":
+        return Lines(self.first[part], self.second[part], **self.timing.arrays(part))
 
     def projection(self, grid: Grid) -> Projection:
         from torchpet.kernels.lines import AnyLines
@@ -146,6 +153,7 @@ class ParallelBeam(Geometry):
     """
 
     crossed_axes = 2
+    subset_axis, subset_unit = -2, "views"
 
     def __init__(self, angles: np.ndarray, bin_positions: np.ndarray) -> None:
         self.angles, self.bin_positions = checked_angles(angles), checked_positions(bin_positions)
@@ -158,6 +166,11 @@ class ParallelBeam(Geometry):
 
     def arrays(self) -> dict[str, np.ndarray]:
         return {"angles": self.angles, "bin_positions": self.bin_positions}
+
+    def subset(self, part: slice) -> "ParallelBeam":
+        views = ParallelBeam(self.angles[part], self.bin_positions)
+        views.shape = (*self.shape[:-2], *views.shape)
+        return views
 
     def projection(self, grid: Grid) -> Projection:
         from torchpet.kernels.parallel_beam import ParallelLines

@@ -35,10 +35,19 @@ class Sample(NamedTuple):
     def table(self) -> np.ndarray:
         return np.column_stack(self).astype(np.float32)
 
+    def thinned(self, n: int) -> "Sample":
+        """For one of ``n`` subsets: a line stands for 1 / chance lines, and now an nth as many."""
+        return self._replace(chance=self.chance * n)
+
 
 def checked_sample(values: object) -> np.ndarray:
     table = as_real("sample", values)
-    if table.shape[1:] != (9,) or not np.isfinite(table).all() or not (table[:, 8] > 0).all():
+    if (
+        table.shape[1:] != (9,)
+        or np.isinf(table).any()
+        or np.isnan(table[:, :6]).any()  # NaN is allowed for unknown factors and background
+        or not (table[:, 8] > 0).all()
+    ):
         raise InputError("sample is not the table of lines that torchpet wrote. Leave it out.")
     return table.astype(np.float32)
 

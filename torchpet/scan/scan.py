@@ -3,8 +3,8 @@
 import copy
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, Literal, Self
 
 import numpy as np
 
@@ -14,10 +14,15 @@ from torchpet.grid import Grid
 from torchpet.scan.checks import as_real, checked_bins, checked_mask, expanded
 from torchpet.scan.events import Events
 from torchpet.scan.geometry import Geometry, ParallelBeam
-from torchpet.scan.pools import checked_sample, pooled
+from torchpet.scan.mu_map import MuMap
+from torchpet.scan.pools import SHAPE, Sample, checked_sample, pooled
 from torchpet.scan.share import Others, Share
 
 _LEFT_OUT: Any = None
+_PER_BIN = ("counts", "factors", "background", "mask")
+_SHORTHAND = ("angles", "bin_positions")
+#: Fields that describe each other, so that a change of one can outdate another.
+_LINKED = ("geometry", *_SHORTHAND, "grid", "sensitivity", "mu_outline")
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +45,7 @@ class Scan:
     ``notes`` say what the data lack; a run repeats them.
 
     ``mu_outline`` is true in the pixels where the mu-map has tissue. Only the report uses it.
+    ``mu_map`` is the attenuation map that the factors hold, if it is known.
     ``read_share`` sets ``share`` and ``others``, in a list of which other ranks hold the rest.
     """
 
@@ -62,9 +68,14 @@ class Scan:
     share: Share | None = None
     others: Others | None = None
     tof_window: float | None = None
+    mu_map: MuMap | None = None
+    # ``dataclasses.replace`` passes every field on, changed or not. This one has the ``_LINKED``
+    # fields of the scan that is being replaced, and so tells which of them the caller gave.
+    _former: dict[str, Any] | None = field(default=None, repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
         geometry = self._geometry()
+        self._follow_the_grid()
         counts, shape = as_real("counts", self.counts), geometry.shape
         if counts.shape != shape:
             raise InputError(
@@ -72,7 +83,6 @@ class Scan:
             )
         mask = None if self.mask is None else checked_mask(expanded("mask", self.mask, shape))
         arrays: dict[str, Any] = {"geometry": geometry, "mask": mask}
-        arrays |= {name: geometry.arrays().get(name) for name in ("angles", "bin_positions")}
         for name in ("counts", "factors", "background"):
             if (values := getattr(self, name)) is not None:
                 arrays[name] = checked_bins(name, expanded(name, values, shape), mask)
@@ -86,8 +96,7 @@ class Scan:
             arrays["tof_window"] = number("tof_window", self.tof_window, above=0)
         if self.sample is not None:
             arrays["sample"] = checked_sample(self.sample)
-        for name, values in arrays.items():
-            object.__setattr__(self, name, values)
+        self._set(arrays)
         if self.length_unit not in ("mm", "pixel"):
             raise InputError(f"length_unit must be mm or pixel; got {self.length_unit!r}.")
         if not isinstance(self.activity_unit, str) or not self.activity_unit.strip():
@@ -96,7 +105,7 @@ class Scan:
 
     def measured(self) -> dict[str, Any]:
         """All that a posterior depends on, by name."""
-        data = {name: getattr(self, name) for name in ("counts", "factors", "background", "mask")}
+        data = {name: getattr(self, name) for name in _PER_BIN}
         return {
             **data,
             **self.of_a_list(),
@@ -108,6 +117,41 @@ class Scan:
         """What only a list has."""
         names = () if self.sensitivity is None else ("sensitivity", "background_total")
         return {name: getattr(self, name) for name in names}
+
+    def total_prompts(self) -> float:
+        """The number of counts in the live bins."""
+        return self.ranks * self._live_sum(self.counts)
+
+    def total_trues(self) -> float:
+        """The number of counts in the live bins, less the background that is expected in them."""
+        if self.sensitivity is not None:
+            return self.total_prompts() - (self.background_total or 0)
+        background = 0.0 if self.background is None else self._live_sum(self.background)
+        return self.total_prompts() - background
+
+    def has_whole_counts(self) -> bool:
+        return not np.any(self.counts % 1)
+
+    def has_counts_of(self, other: "Scan") -> bool:
+        """Whether both hold one measurement. A list's counts are all 1, so its lines must agree."""
+        same = np.array_equal(self.counts, other.counts)
+        return same and (self.sensitivity is None or self.geometry == other.geometry)
+
+    @property
+    def fit_layout(self) -> Literal["sinogram", "bins", "pools"]:
+        """The axes of ``fitted_counts``.
+
+        A sinogram's are ``([plane,] view, bin)``, and pools' are ``(slab, angle, distance)``.
+        Those of any other bins have no known meaning.
+        """
+        if self.sensitivity is not None:
+            return "pools"
+        return "bins" if self.angles is None else "sinogram"
+
+    @property
+    def fit_shape(self) -> tuple[int, ...]:
+        """The shape of ``fitted_counts``."""
+        return SHAPE if self.fit_layout == "pools" else self.counts.shape
 
     def fitted_counts(self) -> np.ndarray:
         """The counts that the test of fit compares with their means: a list's are pooled."""
@@ -142,29 +186,98 @@ class Scan:
 
     def pieces(self) -> list["Scan"]:
         """Scans that between them hold every bin, each small enough to project whole."""
-        names = ("counts", "factors", "background", "mask")
-        data = {name: values for name in names if (values := getattr(self, name)) is not None}
-        return [
-            self.with_bins(geometry=geometry, **{name: x[where] for name, x in data.items()})
-            for where, geometry in self.geometry.pieces()
-        ]
+        return [self._at(where, geometry) for where, geometry in self.geometry.pieces()]
 
-    def with_bins(self, **changes: Any) -> "Scan":
+    @property
+    def max_subsets(self) -> int:
+        """The number of views, rows of lines or events: each subset needs one."""
+        return self.counts.shape[self.geometry.subset_axis]
+
+    def subset(self, k: int, n: int, *, masked: bool = False) -> "Scan":
+        """The kth of n interleaved subsets, counted from 0: every nth view, row of lines or event.
+
+        Each is a scan of the same image, and their log likelihoods sum to this scan's. A subset
+        may have no counts. With ``masked`` it keeps all bins, and those of the others are dead.
+        """
+        if not 0 <= k < n <= self.max_subsets:
+            raise InputError(
+                f"There is no subset {k} of {n}: the scan has {self.max_subsets:,} "
+                f"{self.geometry.subset_unit}."
+            )
+        part = slice(k, None, n)
+        where = (*[slice(None)] * (self.geometry.subset_axis % self.counts.ndim), part)
+        if not masked:
+            return self._at(where, self.geometry.subset(part)).as_one_of(n)
+        mask = np.zeros(self.counts.shape, bool)
+        mask[where] = True if self.mask is None else self.mask[where]
+        return self.with_bins(mask=mask).as_one_of(n)
+
+    def as_one_of(self, n: int) -> "Scan":
+        """These bins as one of n subsets, each with an nth of a list's sums over all lines."""
+        sums = {name: x / n for name, x in self.of_a_list().items() if x is not None}
+        if self.sample is not None:
+            sums["sample"] = Sample.of(self.sample).thinned(n).table()
+        return self.with_bins(**sums)
+
+    def with_bins(self, **changes: Any) -> Self:
         """A changed copy that is not checked again: a piece may have no counts."""
         changed = copy.copy(self)
-        vars(changed).update(changes)
+        changed._set(changes)
         return changed
 
+    def _at(self, where: Any, geometry: Geometry) -> "Scan":
+        data = {name: x[where] for name in _PER_BIN if (x := getattr(self, name)) is not None}
+        return self.with_bins(geometry=geometry, **data)
+
+    def _live_sum(self, values: np.ndarray) -> float:
+        return float(values.sum(where=True if self.mask is None else self.mask))
+
+    def _set(self, values: dict[str, Any]) -> None:
+        """Set fields, with the angles and bin positions that a new geometry has."""
+        fields = vars(self)
+        fields.update(values)
+        if "geometry" in values:
+            own = self.geometry.arrays() if isinstance(self.geometry, ParallelBeam) else {}
+            fields.update({name: own.get(name) for name in _SHORTHAND})
+        fields["_former"] = {name: fields[name] for name in _LINKED}
+
+    def _is_given(self, name: str) -> bool:
+        """Whether the caller gave this field, which ``dataclasses.replace`` may only pass on."""
+        value = getattr(self, name)
+        return value is not None and value is not (self._former or {}).get(name)
+
     def _geometry(self) -> Geometry:
+        """From the ``geometry`` or from its shorthand, whichever the caller gave."""
         if not isinstance(self.grid, Grid):
             raise InputError(f"A scan needs a torchpet.Grid as its grid; got {self.grid!r}.")
         if not isinstance(self.geometry, Geometry | None):
             raise InputError(f"geometry must be a torchpet.Geometry; got {self.geometry!r}.")
-        if self.angles is None and self.bin_positions is None and self.geometry is not None:
-            return self.geometry.placed(self.grid)
-        if self.angles is None or not isinstance(self.geometry, ParallelBeam | None):
-            raise InputError("A scan needs either angles and bin_positions, or a geometry.")
-        return ParallelBeam(self.angles, self.bin_positions).placed(self.grid)
+        given = [name for name in _SHORTHAND if self._is_given(name)]
+        if self.geometry is None or (given and not self._is_given("geometry")):
+            if self.angles is None or self.bin_positions is None:
+                raise InputError("A scan needs either angles and bin_positions, or a geometry.")
+            return ParallelBeam(self.angles, self.bin_positions).placed(self.grid)
+        geometry = self.geometry.placed(self.grid)
+        for name in given:
+            if not np.array_equal(np.ravel(getattr(self, name)), geometry.arrays().get(name, ())):
+                raise InputError(
+                    f"The {name} are not the geometry's. A scan needs either angles and "
+                    "bin_positions, or a geometry."
+                )
+        return geometry
+
+    def _follow_the_grid(self) -> None:
+        """Images that were computed on a grid do not hold on the one that replaces it."""
+        former = self._former["grid"] if self._former else self.grid
+        if (former.shape, former.spacing) == (self.grid.shape, self.grid.spacing):
+            return
+        if self.sensitivity is not None and not self._is_given("sensitivity"):
+            raise InputError(
+                "The list's sensitivity is for the grid that it was read on. Read it again with "
+                "the new image_size and pixel_size, or give the new grid's sensitivity too."
+            )
+        if not self._is_given("mu_outline"):
+            vars(self)["mu_outline"] = None
 
     def _check_counts(self) -> None:
         live = np.ones(self.counts.shape, bool) if self.mask is None else self.mask

@@ -32,7 +32,7 @@ from torchpet.io.runs.posterior_file import StoredDraws, read_trace, read_unknow
 from torchpet.io.runs.result import Result
 from torchpet.io.runs.versions import FORMAT_VERSION, provenance, versions_of, without_provenance
 from torchpet.io.scans import read_scan, write_scan
-from torchpet.scan import Scan, pools
+from torchpet.scan import Scan
 
 _MAPS = (*MAPS, "prior_only")
 _SUMMARY_KEYS = ("converged", "ess_min", "rhat_max", "target_ess", "seeds", "posterior_id")
@@ -142,7 +142,7 @@ def load(folder: str | os.PathLike[str]) -> Result:
     maps["prior_only"] = maps["prior_only"] > 0
     with _reading(folder / "expected_counts.npy") as path:
         expected = np.load(path, allow_pickle=False)
-        expected = expected.reshape(scan.counts.shape if scan.sensitivity is None else pools.SHAPE)
+        expected = expected.reshape(scan.fit_shape)
     with _reading(folder / "curves.csv") as path:
         curves = _read_curves(path)
     labels = read_labels(folder, scan.grid) if summary.get("labels") else None
