@@ -91,7 +91,7 @@ MISHAPS = {
 }
 
 
-def sitting(line, folder, mishap, slow_exit):
+def ending_of(line, folder, mishap, slow_exit):
     """The exit status and the stderr of one command. A slow exit lets libraries clean up."""
     reader, writer = os.pipe()
     if not (child := os.fork()):
@@ -122,6 +122,6 @@ if __name__ == "__main__":
         line, folder = f"{line} hydra.run.dir={sampler}/broken", root
         for name, mishap in MISHAPS.items():
             slow_exit = (sampler, name) == ("pcnl", "full disk at the end")
-            endings[f"{sampler}: {name}"] = sitting(line, folder, mishap, slow_exit)
+            endings[f"{sampler}: {name}"] = ending_of(line, folder, mishap, slow_exit)
             line, folder = f"resume ../{sampler}/broken", elsewhere
     (root / "endings.json").write_text(json.dumps(endings))

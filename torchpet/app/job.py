@@ -15,7 +15,7 @@ from torchpet.app.scans import scan_of
 from torchpet.errors import InputError
 from torchpet.io.runs import load
 from torchpet.jobs.anatomy import anatomy_part
-from torchpet.jobs.execution import PARTS, Sitting
+from torchpet.jobs.execution import PARTS, Execution
 from torchpet.jobs.folder import RunFolder
 from torchpet.jobs.reconstruct import reconstruct, settings_of
 from torchpet.jobs.resume import resume
@@ -67,7 +67,7 @@ class HydraJob:
         observers = [ProgressBar(), Record(out, self._repeatable(), self._hydra)]
         settings = settings_of(self._parts, **options, labels=self._labels)[1]
         if again and (folder := RunFolder(out)).holds(self._scan, settings):
-            Sitting(self._scan, self._parts, settings).require_model_of(folder)
+            Execution(self._scan, self._parts, settings).require_model_of(folder)
             result = load(out) if folder.is_finished else resume(out, observers=observers)
         else:
             result = reconstruct(

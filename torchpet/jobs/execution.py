@@ -1,4 +1,4 @@
-"""Executing a run. A ``Sitting`` is one process's share of it: a run may take several."""
+"""Executing a run. An ``Execution`` starts or resumes it, and takes it to its end."""
 
 import copy
 import re
@@ -43,7 +43,7 @@ PARTS = (*COMPONENTS, "sampler", "engine")
 _BEGUN_AGAIN = "An earlier release stopped this run in its warm-up, which was begun again."
 
 
-class Sitting:
+class Execution:
     """The constructor checks the input and sets the model up; only ``finish`` writes.
 
     ``images`` and ``labels`` are what a run has stored. The others are read.

@@ -39,7 +39,7 @@ class RunFolder:
 
     @property
     def is_finished(self) -> bool:
-        """Whether a result is stored, and no later sitting has been cut off."""
+        """Whether a result is stored, and no later resumption has been cut off."""
         return (self.path / "summary.json").exists() and not self.draws_file.exists()
 
     def require_unused(self, labelled: bool = False) -> None:

@@ -1,4 +1,4 @@
-"""Telling whether two runs, or two sittings of one, have the same posterior."""
+"""Telling whether two runs, or a run before and after a stop, have the same posterior."""
 
 import contextlib
 import copy

@@ -14,7 +14,7 @@ from torchpet.io.runs.temporary import new_folder
 from torchpet.io.scans import opened_scan
 from torchpet.jobs import machine
 from torchpet.jobs.anatomy import anatomy_part
-from torchpet.jobs.execution import Sitting
+from torchpet.jobs.execution import Execution
 from torchpet.jobs.folder import RunFolder
 from torchpet.jobs.recipe import Recipe
 from torchpet.jobs.shared.scans import read_share
@@ -84,13 +84,13 @@ def reconstruct(
     folder = RunFolder(temporary.name if temporary else str(out))
     folder.require_unused()
     with machine.threads(settings["threads"]):
-        sitting = Sitting(scan, parts, settings)
+        execution = Execution(scan, parts, settings)
         machine.check_disk(scan, parts["engine"], folder.path)
         if settings["model_from"]:
-            sitting.take_model(RunFolder(settings["model_from"]))
+            execution.take_model(RunFolder(settings["model_from"]))
         with folder.locked():
-            folder.create(scan, recipe, settings, sitting.images, sitting.labels)
-            return sitting.finish(folder, observers, began)
+            folder.create(scan, recipe, settings, execution.images, execution.labels)
+            return execution.finish(folder, observers, began)
 
 
 def settings_of(

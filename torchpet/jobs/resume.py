@@ -10,7 +10,7 @@ from torchpet.io.runs.finished import read_labels
 from torchpet.io.runs.migration import begun_again
 from torchpet.io.runs.result import Result
 from torchpet.jobs import machine
-from torchpet.jobs.execution import PARTS, Sitting
+from torchpet.jobs.execution import PARTS, Execution
 from torchpet.jobs.folder import RunFolder
 from torchpet.jobs.shared.scans import read_share
 from torchpet.sampling.engine import Engine
@@ -61,11 +61,11 @@ def resume(
             parts["engine"] = engine = _lengthened(parts["engine"], lengths, state)
             settings["engine"].pop("_set_later_", None)
             settings["engine"].update(engine.settings)
-            sitting = Sitting(scan, parts, settings, folder.read_images(), labels)
+            execution = Execution(scan, parts, settings, folder.read_images(), labels)
             if state is None and settings.get("model_from"):
-                sitting.take_model(RunFolder(settings["model_from"]))
+                execution.take_model(RunFolder(settings["model_from"]))
         machine.check_disk(scan, engine, folder.path)
-        return sitting.finish(folder, observers, began, longer=target_ess is not None)
+        return execution.finish(folder, observers, began, longer=target_ess is not None)
 
 
 def _lengthened(engine: Engine, lengths: dict[str, Any], state: dict[str, Any] | None) -> Engine:
