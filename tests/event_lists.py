@@ -2,24 +2,40 @@
 
 import functools
 import io
+from types import SimpleNamespace
 
 import numpy as np
 
 import torchpet
 from torchpet.io.scans.lists.event_file import write_event_file
+from torchpet.physics.events import Selection
+from torchpet.physics.shards import gathered
+from torchpet.ranks.place import Readers
 from torchpet.simulation.events import simulate_events
 
 TINY = {"image_size": 10, "planes": 4, "counts": 4000, "background_fraction": 0.2, "tof_fwhm": 60}
 
 
 @functools.cache
-def raw(**changes):
+def acquisition(**changes):
     return simulate_events(**TINY | changes).events
+
+
+def raw(**changes):
+    return unpacked(acquisition(**changes))
+
+
+def unpacked(acquisition, window=None):
+    """An acquisition's fields and its events' columns, side by side."""
+    selection = Selection(window)
+    events = gathered(acquisition.events, selection, Readers())
+    found = {"span": acquisition.events.span, "notes": (*acquisition.notes, *selection.notes)}
+    return SimpleNamespace(**vars(acquisition) | events._asdict() | found)
 
 
 def arrays(folder, **changes):
     """What the list's event file holds."""
-    write_event_file(raw(**changes), path := folder / "raw.npz")
+    write_event_file(acquisition(**changes), path := folder / "raw.npz")
     return dict(np.load(io.BytesIO(path.read_bytes())))
 
 

@@ -10,12 +10,14 @@ LAYERS = ["__main__", "testing", "app", "jobs", "reporting", "io", "simulation",
 LAYERS += [
     "sampling",
     "analysis",
+    "physics",
     "optimize",
     "model",
     "scan",
     "grid",
     "linalg",
     "kernels",
+    "progress",
     "ranks",
     "state",
     "errors",
@@ -42,6 +44,19 @@ def test_imports_point_down():
     ours = [(module, name) for module, name in imports() if name.startswith("torchpet.")]
     assert ours
     assert not [(module, name) for module, name in ours if depth(name) < depth(module)]
+
+
+def test_io_computes_no_physics():
+    """It has no projector at hand, and does not ask a geometry or a mu-map for one."""
+    engines = ("kernels", "model", "optimize", "scan.line_integrals")
+    engines = ("torch.", *(f"torchpet.{name}" for name in engines))
+    used = [(module, name) for module, name in imports() if module.startswith("torchpet.io.scans")]
+    assert used
+    assert not [(module, name) for module, name in used if f"{name}.".startswith(engines)]
+    for file in (ROOT / "torchpet" / "io").rglob("*.py"):
+        nodes = ast.walk(ast.parse(file.read_text(encoding="utf-8")))
+        names = {node.attr for node in nodes if isinstance(node, ast.Attribute)}
+        assert not names & {"projection", "project", "back_project", "survival", "integrals"}, file
 
 
 def test_only_the_app_knows_hydra():

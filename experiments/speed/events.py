@@ -25,6 +25,9 @@ from torchpet.io.scans.lists.event_file import write_event_file
 from torchpet.kernels.layout import chains_innermost, plain_twins
 from torchpet.kernels.lines_table import Box, sorted_steps
 from torchpet.model.data_term import DataTerm
+from torchpet.physics.events import EventPiece, EventsInMemory, Selection
+from torchpet.physics.shards import gathered
+from torchpet.ranks.place import Readers
 from torchpet.scan.events import Events
 from torchpet.simulation.events import simulate_events
 
@@ -42,20 +45,20 @@ class Cost(NamedTuple):
 
 def write_list(path: Path, size: int, tof: bool = True) -> None:
     """Events drawn from a simulated list, each turned about the axis so that few lines repeat."""
-    events, random = simulate_events(counts=100_000, **PHYSICS).events, np.random.default_rng(0)
-    x, y, z = events.scanner.crystals.T
+    raw, random = simulate_events(counts=100_000, **PHYSICS).events, np.random.default_rng(0)
+    events = gathered(raw.events, Selection(), Readers())
+    x, y, z = raw.scanner.crystals.T
     rings = np.lexsort((np.arctan2(y, x), z)).reshape(len(np.unique(z)), -1)
     ring, place = np.divmod(np.argsort(rings.ravel()).astype(np.int32), rings.shape[1])
     rows = random.integers(len(events.pairs), size=size)
     pairs, turns = events.pairs[rows], random.integers(rings.shape[1], size=(size, 1))
-    longer = replace(
-        events,
+    longer = EventPiece(
         pairs=rings[ring[pairs], (place[pairs] + turns) % rings.shape[1]].astype(np.int32),
-        delayed=np.asarray(events.delayed)[rows],
+        delayed=events.delayed[rows],
         time=np.sort(np.asarray(events.time)[rows]),
         tof=np.asarray(events.tof)[rows] if tof else None,
     )
-    write_event_file(longer, path)
+    write_event_file(replace(raw, events=EventsInMemory(longer, raw.events.span)), path)
 
 
 def gradient_of(scan: tp.Scan) -> Callable[[], object]:

@@ -6,7 +6,7 @@ from torchpet.errors import InputError
 from torchpet.grid import Grid
 from torchpet.io.images import write_nifti
 from torchpet.io.scans import read_scan
-from torchpet.io.scans.delayeds import smooth_randoms
+from torchpet.physics.delayeds import smooth_randoms
 
 
 def save_mu_map(folder, scale):

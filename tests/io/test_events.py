@@ -10,8 +10,8 @@ from tests.event_lists import arrays, expected_trues, raw, read
 from tests.stored_run import FIXTURES
 from torchpet import InputError
 from torchpet.grid import Grid
-from torchpet.io.scans.lists.randoms import singles
 from torchpet.model.data_term import DataTerm
+from torchpet.physics.randoms import singles
 from torchpet.scan import Events
 from torchpet.simulation.ring import Ring
 

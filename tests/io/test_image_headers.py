@@ -10,7 +10,7 @@ from tests.synthetic_runs import normal_draws, store
 from torchpet import Grid, InputError, InputWarning, read_on_grid
 from torchpet.grid.grid import centred_affine
 from torchpet.io.images import read_image, write_nifti
-from torchpet.io.scans.attenuation import MuMap
+from torchpet.io.scans.mu_maps import read_mu_map
 from torchpet.reporting.report import write_report
 
 pytestmark = pytest.mark.filterwarnings("error::torchpet.InputWarning")
@@ -35,7 +35,7 @@ def stir_grid(*signs):
 def test_an_interfile_image_lies_as_the_scan_does(tmp_path, signs):
     path, grid = save_hv(tmp_path / "a.hv", ODD / 2000), stir_grid(*signs)
     np.testing.assert_allclose(read_on_grid(path, grid), ODD / 2000, rtol=1e-6)
-    np.testing.assert_allclose(MuMap.read(path, "1/mm", grid).mu, ODD / 2000, rtol=1e-6)
+    np.testing.assert_allclose(read_mu_map(path, "1/mm", grid).mu, ODD / 2000, rtol=1e-6)
     assert (read_on_grid(save_hv(path, ODD), grid, labels=True) == ODD).all()
 
 

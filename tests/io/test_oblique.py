@@ -14,9 +14,9 @@ from scipy.special import ndtr
 from tests.scan_files import save_hs, save_hv
 from torchpet.errors import InputError, InputWarning, limits
 from torchpet.io.scans import read_scan, write_scan
-from torchpet.io.scans.lists.physics import NO_ATTENUATION, NO_NORM, NO_SCATTER
-from torchpet.io.scans.stir import sensitivity
 from torchpet.io.scans.stir.projection_data import ProjectionData
+from torchpet.physics.omissions import NO_ATTENUATION, NO_NORM, NO_SCATTER
+from torchpet.physics.sinograms import sensitivity
 from torchpet.scan.geometry import Lines
 from torchpet.scan.pools import Sample
 
@@ -187,7 +187,10 @@ def test_companions_with_and_without_time_of_flight(tmp_path, times):
     scan = read_scan(made.save(tmp_path / "a.hs", counts), **files, **GRID)
     assert misfit(scan) < 0.02 and not scan.notes
     assert expected_trues(scan) == pytest.approx(scan.counts.sum(), rel=0.01)
-    assert (scan.sample is None) == (times > 1)
+    assert np.isnan(Sample.of(scan.sample).background).all() == (times > 1)
+    assert scan.tof_window == pytest.approx(
+        len(set(scan.geometry.timing.offsets)) * scan.geometry.timing.bin
+    )
     total = sum((x * live).sum() for x, live in zip(background, mask, strict=True))
     assert scan.background_total == pytest.approx(total)
     assert scan.background.mean() == pytest.approx(5 * times / 3, rel=0.05)

@@ -14,7 +14,7 @@ from tests.io.vendor_lists import (
     peak,
     photons,
 )
-from torchpet.io.scans.lists.petsird_file import petsird_events
+from torchpet.io.scans.lists.petsird_file import decode_petsird
 
 petsird = pytest.importorskip("petsird", reason="needs the petsird extra")
 get_detection_efficiency = pytest.importorskip("petsird.helpers").get_detection_efficiency
@@ -104,7 +104,7 @@ def test_a_petsird_list_keeps_its_axes_and_the_sign_of_its_tof(tmp_path):
     info, blocks = petsird_parts()
     info.gantry_alignment = moved(shift=(2, 0, 0))
     path, source = save_petsird(tmp_path, info, blocks), SOURCE + [2, 0, 30]
-    events = decoded(petsird_events, path)
+    events = decoded(decode_petsird, path)
     assert crossing(events) == pytest.approx(source, abs=1)
     first, second = events.scanner.crystals[events.pairs.T]
     way = (second - first) / np.linalg.norm(second - first, axis=1, keepdims=True)
@@ -121,7 +121,7 @@ def test_a_petsird_list_keeps_its_axes_and_the_sign_of_its_tof(tmp_path):
 
 def test_petsirds_efficiencies_are_those_of_its_own_helper(tmp_path):
     info, blocks = petsird_parts(9)
-    scanner = decoded(petsird_events, save_petsird(tmp_path, info, blocks)).scanner
+    scanner = decoded(decode_petsird, save_petsird(tmp_path, info, blocks)).scanner
     pairs = np.sort(np.random.default_rng(4).integers(192, size=(300, 2)))[:, ::-1]
     wanted = [
         get_detection_efficiency(
@@ -138,7 +138,7 @@ def test_petsird_with_no_efficiencies_mixed_resolutions_and_a_surplus_list(tmp_p
     info, blocks = petsird_parts(9)
     info.detection_efficiencies, info.tof_resolution[1][0] = petsird.DetectionEfficiencies(), 20.0
     blocks[0].value.prompt_events.append(blocks[0].value.prompt_events[1])
-    events = decoded(petsird_events, save_petsird(tmp_path, info, blocks))
+    events = decoded(decode_petsird, save_petsird(tmp_path, info, blocks))
     assert len(events.pairs) == 9 and "left out" in events.notes[0]
     assert events.tof is None and "time of flight is not used" in events.notes[1]
     assert not events.scanner.has_norm and (events.scanner.factors(*events.pairs.T) == 1).all()
@@ -156,7 +156,7 @@ def test_what_petsird_may_hold_and_is_refused(tmp_path):
     refused("gantry moves", petsird.TimeBlock.GantryMovementTimeBlock(gantry))
     bed = petsird.BedMovementTimeBlock(time_interval=when, transform=away)
     refused("bed moves", petsird.TimeBlock.BedMovementTimeBlock(bed))
-    assert len(decoded(petsird_events, tmp_path / "list.bin", time=[2, 3]).pairs) == 10
+    assert len(decoded(decode_petsird, tmp_path / "list.bin", time=[2, 3]).pairs) == 10
     event = blocks[0].value.prompt_events[1][0][0]
     event.tof_idx = 26
     refused("TOF bin 26, out of range")
@@ -170,4 +170,4 @@ def test_what_petsird_may_hold_and_is_refused(tmp_path):
 def test_cut_and_corrupt_files_meet_only_input_errors(tmp_path):
     path = save_petsird(tmp_path, *petsird_parts(300))
     start = len(petsird.PETSIRDWriterBase.schema)
-    cut_and_corrupt(path, lambda: decoded(petsird_events, path), start)
+    cut_and_corrupt(path, lambda: decoded(decode_petsird, path), start)

@@ -17,9 +17,9 @@ from tests.io.vendor_lists import (
 )
 from torchpet.errors import limits
 from torchpet.io.scans.lists import words
-from torchpet.io.scans.lists.mmr import mmr_events
+from torchpet.io.scans.lists.mmr import decode_mmr
 from torchpet.io.scans.lists.mmr_scanner import MMR, read_norm
-from torchpet.io.scans.lists.safir import safir_events
+from torchpet.io.scans.lists.safir import decode_safir
 
 
 def with_clock(events, tick, every=100):
@@ -73,7 +73,7 @@ def save_norm(folder):
     ("position", "signs"), [("HFS", (-1, -1, -1)), ("FFS", (1, -1, 1)), ("HFP", (1, 1, -1))]
 )
 def test_an_mmr_list_lies_in_stirs_axes(tmp_path, position, signs):
-    events = decoded(mmr_events, save_mmr(tmp_path, **{"%patient orientation": position}))
+    events = decoded(decode_mmr, save_mmr(tmp_path, **{"%patient orientation": position}))
     assert crossing(events) == pytest.approx(SOURCE * signs, abs=0.3)
     assert (len(events.pairs), events.delayed.sum()) == (1000, 100)
     assert (events.span, events.half_life, events.per_second) == ((1, 1.091), 122.2, True)
@@ -169,17 +169,17 @@ def save_safir(folder):
 
 def test_a_safir_list_lies_in_its_maps_axes(tmp_path):
     path, crystal_map = save_safir(tmp_path)
-    events = decoded(safir_events, path, crystal_map=crystal_map)
+    events = decoded(decode_safir, path, crystal_map=crystal_map)
     assert crossing(events) == pytest.approx(SOURCE + [0, 0, 100], abs=0.5)
     assert events.delayed.sum() == 100
     crystal_map.write_text(crystal_map.read_text().replace("\t", ";").replace(".", ","))
-    again = decoded(safir_events, path, crystal_map=crystal_map)
+    again = decoded(decode_safir, path, crystal_map=crystal_map)
     assert np.array_equal(again.scanner.crystals, events.scanner.crystals)
 
 
 def test_a_frame_is_read_in_pieces_from_a_list_beyond_the_limit(tmp_path, monkeypatch):
     path, crystal_map = save_safir(tmp_path)
-    whole = decoded(safir_events, path, crystal_map=crystal_map)
+    whole = decoded(decode_safir, path, crystal_map=crystal_map)
     monkeypatch.setattr(words, "_PIECE", 37)
     monkeypatch.setattr(limits, "MAX_EVENTS", 500)
     with pytest.raises(tp.InputError, match="beyond the limit.*data.time"):
@@ -188,7 +188,7 @@ def test_a_frame_is_read_in_pieces_from_a_list_beyond_the_limit(tmp_path, monkey
         tp.read_scan(path, crystal_map=crystal_map, time=[5, 6])
     np.save(tmp_path / "scatter.npy", np.arange(900.0))
     options = {"crystal_map": crystal_map, "time": [1.02, 1.05]}
-    frame = decoded(safir_events, path, **options)
+    frame = decoded(decode_safir, path, **options)
     assert frame.span == whole.span and np.array_equal(frame.pairs, whole.pairs[200:500])
     scan = tp.read_scan(path, background=tmp_path / "scatter.npy", **options, **COARSE)
     assert np.array_equal(np.floor(scan.background), np.arange(180, 450))
@@ -221,13 +221,13 @@ def test_bad_safir_files_are_refused(tmp_path):
 def test_cut_and_corrupt_files_meet_only_input_errors(tmp_path, kind):
     if kind == "mmr":
         save_mmr(tmp_path)
-        path, read = tmp_path / "scan.l", lambda: decoded(mmr_events, path)
+        path, read = tmp_path / "scan.l", lambda: decoded(decode_mmr, path)
     elif kind == "norm":
         save_norm(tmp_path)
         path, read = tmp_path / "norm.n", lambda: read_norm(path)
     else:
         path, crystal_map = save_safir(tmp_path)
-        read = lambda: decoded(safir_events, path, crystal_map=crystal_map)  # noqa: E731
+        read = lambda: decoded(decode_safir, path, crystal_map=crystal_map)  # noqa: E731
     cut_and_corrupt(path, read, may_end_anywhere=kind != "norm")
 
 
@@ -240,7 +240,7 @@ def test_a_petsird_file_without_the_package_says_how_to_install_it(tmp_path, mon
 
 def test_the_measured_mmr_list_has_the_events_of_its_sinograms(shared):
     folder = shared / "data" / "mmr"
-    events = decoded(mmr_events, folder / "PET_ACQ_small.l.hdr.STIR")
+    events = decoded(decode_mmr, folder / "PET_ACQ_small.l.hdr.STIR")
     assert (len(events.pairs), events.delayed.sum(), events.span) == (254_201, 35_320, (0, 0.613))
     assert events.scanner.coincident(*events.pairs.T).all() and "cut short" in events.notes[0]
     prompts = events.pairs[~events.delayed]
@@ -257,5 +257,5 @@ def test_the_measured_mmr_list_has_the_events_of_its_sinograms(shared):
 def test_the_safir_point_source(shared):
     folder = shared / "data" / "safir"
     crystal_map = folder / "crystal_map_front.txt"
-    events = decoded(safir_events, folder / "point_5.clm.safir", crystal_map=crystal_map)
+    events = decoded(decode_safir, folder / "point_5.clm.safir", crystal_map=crystal_map)
     assert crossing(events) == pytest.approx([4.57, 0, 0], abs=0.05)

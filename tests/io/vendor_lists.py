@@ -5,8 +5,9 @@ from contextlib import suppress
 import numpy as np
 
 import torchpet as tp
+from tests.event_lists import unpacked
 from torchpet.io.files import naming
-from torchpet.io.scans.lists.recording import Recording
+from torchpet.io.scans.lists.acquisitions import window_of
 from torchpet.io.scans.options import Options
 
 SOURCE = np.array([21.0, -12.0, 7.0])  # in the file's own axes
@@ -26,7 +27,7 @@ def photons(count, radius, length, source=SOURCE):
 
 def decoded(decode, path, **options):
     with naming(path):
-        return decode(path, Recording(Options(**options)))
+        return unpacked(decode(path, Options(**options)), window_of(Options(**options)))
 
 
 def in_world(grid, point):

@@ -19,12 +19,12 @@ from torchpet import Engine, InputError
 from torchpet.app import ranks as launched
 from torchpet.app.main import execute
 from torchpet.io.scans.lists.event_file import write_event_file
-from torchpet.io.scans.lists.recording import Recording
-from torchpet.io.scans.options import Options
 from torchpet.jobs.identity import scan_digest
 from torchpet.jobs.shared.scans import dealt
 from torchpet.model.data_term import data_term_of
-from torchpet.ranks.place import Readers, meeting_point, place, reading_among
+from torchpet.physics.events import EventPiece
+from torchpet.physics.shards import shard
+from torchpet.ranks.place import meeting_point, place
 from torchpet.simulation.events import simulate_events
 
 pytestmark = [
@@ -40,7 +40,7 @@ def _small(monkeypatch):
     monkeypatch.setattr("torchpet.scan.geometry.PIECE", 400)
     monkeypatch.setattr("torchpet.io.scans.lists.columns._PIECE", 301)
     monkeypatch.setattr("torchpet.jobs.shared.scans._BLOCK", 250)
-    monkeypatch.setattr("torchpet.io.scans.lists.survey._BATCH", 2**12)
+    monkeypatch.setattr("torchpet.physics.sensitivity._BATCH", 2**12)
 
 
 @pytest.fixture(scope="module")
@@ -162,13 +162,10 @@ def test_a_system_matrix_is_refused_and_the_ranks_go_on():
 
 
 def test_a_scanners_list_is_dealt_in_turn_as_it_goes_by():
-    group, delayed = Readers(), np.arange(30) % 4 == 1
-    group.rank, group.size = 1, 3
-    with reading_among(group):
-        recording = Recording(Options())
-    for some in np.split(np.arange(30), [7, 8, 19]):
-        recording.keep(pairs=some, delayed=delayed[some], time=some)
-    kept = recording.events(None, (0, 30))
+    delayed = np.arange(30) % 4 == 1
+    pieces = [EventPiece(some, delayed[some]) for some in np.split(np.arange(30), [7, 8, 19])]
+    own = np.concatenate([piece.pairs for piece in shard(pieces, 1, 3)])
+    kept = EventPiece(own, delayed[own])
     for kind in (False, True):
         assert np.array_equal(
             kept.pairs[kept.delayed == kind], np.flatnonzero(delayed == kind)[1::3]

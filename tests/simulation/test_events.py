@@ -6,7 +6,7 @@ import pytest
 
 import torchpet
 from tests.commands import SHORT
-from tests.event_lists import TINY, expected_trues, raw
+from tests.event_lists import TINY, expected_trues, raw, unpacked
 from torchpet.app.main import execute
 from torchpet.grid import Grid
 from torchpet.io.images import write_nifti
@@ -64,7 +64,7 @@ def test_the_counts_are_as_asked_and_a_seed_repeats():
     assert abs((~events.delayed).sum() - 4000) < 4 * np.sqrt(4000)
     assert abs(events.delayed.sum() - 800) < 4 * np.sqrt(800)
     assert (np.diff(events.time) >= 0).all()
-    assert np.array_equal(simulate_events(**TINY).events.pairs, events.pairs)
+    assert np.array_equal(unpacked(simulate_events(**TINY).events).pairs, events.pairs)
     assert not np.array_equal(raw(seed=1).pairs[:99], events.pairs[:99])
 
 

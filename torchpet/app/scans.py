@@ -11,6 +11,7 @@ from torchpet.errors import InputError
 from torchpet.io.scans import read_scan
 from torchpet.jobs.shared.scans import read_share
 from torchpet.jobs.simulate import simulate, simulate_event_file
+from torchpet.physics.events import Selection
 from torchpet.scan import Scan
 
 
@@ -38,16 +39,16 @@ def simulated(options: dict[str, Any]) -> Scan:
 
 def write_events(options: dict[str, Any], out: str) -> str:
     """Simulate an event file, and say what it holds and how to reconstruct it."""
-    events, mu_map = simulate_event_file(out, _changed("simulation", simulate, options))
-    delayeds = 0 if events.delayed is None else int(events.delayed.sum())
+    raw, mu_map = simulate_event_file(out, _changed("simulation", simulate, options))
+    delayeds = sum(int(piece.delayed.sum()) for piece in raw.events.pieces(Selection()))
     words = ["torchpet", "run", f"data.path={out}"]
     if mu_map is not None:
         words += [f"data.mu_map={mu_map}", "data.mu_unit=1/mm"]
     if fwhm := options.get("fwhm"):
         words.append(f"operator.fwhm={fwhm:g}")
     return (
-        f"Wrote {out}: {len(events.pairs) - delayeds:,} prompts and {delayeds:,} delayeds in "
-        f"{len(events.scanner.crystals):,} crystals. To reconstruct it:\n  {shlex.join(words)}"
+        f"Wrote {out}: {raw.events.length - delayeds:,} prompts and {delayeds:,} delayeds in "
+        f"{len(raw.scanner.crystals):,} crystals. To reconstruct it:\n  {shlex.join(words)}"
     )
 
 

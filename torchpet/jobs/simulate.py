@@ -1,17 +1,17 @@
 """Make a scan from a built-in phantom or from the user's activity image."""
 
 import inspect
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from torchpet.errors import InputError
 from torchpet.io.images import read_image, write_nifti
-from torchpet.io.scans.attenuation import MuMap
 from torchpet.io.scans.lists.event_file import write_event_file
-from torchpet.io.scans.lists.physics import scan_of_events
-from torchpet.io.scans.options import Options
+from torchpet.physics.acquisition import Acquisition
+from torchpet.physics.list_scan import scan_of_events
 from torchpet.scan import Scan
-from torchpet.scan.scanner import EventList
+from torchpet.scan.mu_map import MuMap
 from torchpet.simulation.events import Simulated, simulate_events
 from torchpet.simulation.simulate import simulate as simulate_in_memory
 
@@ -72,22 +72,22 @@ def simulate(
         raise InputError(f"simulation.events must be true or false; got {events!r}.")
     if events:
         raw, mu = _raw_events(options)
-        mu_map = None if mu is None or raw.grid is None else MuMap(mu, raw.grid)
+        mu_map = None if mu is None else MuMap(mu, raw.grid)
         # The notes would be of scatter, randoms or attenuation that the simulation had none of.
-        return scan_of_events(raw, Options(), mu=mu_map).with_bins(notes=())
+        return scan_of_events(replace(raw, mu_map=mu_map)).with_bins(notes=())
     if options.pop("tof_fwhm"):
         raise InputError("simulation.tof_fwhm is for a list. Set simulation.events=true.")
     options["image"] = None if image is None else read_image(image)
     return simulate_in_memory(**options)
 
 
-def simulate_event_file(path: str, options: dict[str, Any]) -> tuple[EventList, Path | None]:
+def simulate_event_file(path: str, options: dict[str, Any]) -> tuple[Acquisition, Path | None]:
     """Write the raw list that ``simulate`` would correct, and beside it any mu-map, per mm."""
     if Path(path).suffix.lower() != ".npz":
         raise InputError(f"{path}: the name of an event file must end in .npz.")
     raw, mu = _raw_events({name: value for name, value in options.items() if name != "events"})
     write_event_file(raw, path)
-    if mu is None or raw.grid is None:
+    if mu is None:
         return raw, None
     beside = Path(path).with_name(f"{Path(path).stem}_mu.nii.gz")
     write_nifti(beside, mu, raw.grid)

@@ -24,8 +24,8 @@ def checked_crystals(values: object) -> np.ndarray:
     return crystals
 
 
-def checked_pairs(values: object, crystals: int) -> np.ndarray:
-    """Return the two crystals of each event as int32."""
+def checked_pairs(values: object, crystals: int, first: int = 0) -> np.ndarray:
+    """Return the two crystals of each event as int32. Messages count events from ``first``."""
     pairs = np.asarray(values)
     if pairs.ndim != 2 or pairs.shape[1] != 2 or pairs.dtype.kind not in "iuf":
         raise InputError(
@@ -36,8 +36,8 @@ def checked_pairs(values: object, crystals: int) -> np.ndarray:
     if pairs.size and not (pairs.min() >= 0 and pairs.max() < crystals):
         event = int(((pairs < 0) | (pairs >= crystals)).any(axis=1).argmax())
         raise InputError(
-            f"Event {event:,} has the crystals {pairs[event].tolist()}, out of range: there are "
-            f"{crystals:,}, counted from 0."
+            f"Event {first + event:,} has the crystals {pairs[event].tolist()}, out of range: "
+            f"there are {crystals:,}, counted from 0."
         )
     return np.ascontiguousarray(pairs, np.int32)
 

@@ -1,12 +1,9 @@
-"""A scanner's crystals, and the raw list that it records."""
-
-from dataclasses import dataclass
+"""A scanner's crystals, and how well each pair of them counts."""
 
 import numpy as np
 
 from torchpet.errors import InputError, number
 from torchpet.errors.limits import show_shape
-from torchpet.grid import Grid
 from torchpet.scan.checks import as_real
 from torchpet.scan.events import checked_crystals
 
@@ -65,28 +62,3 @@ class Scanner:
         squared = np.maximum(dx * dx + dy * dy + dz * dz, 1e-12)
         cosines = np.abs((dx * x[a] + dy * y[a]) * (dx * x[b] + dy * y[b])) / squared
         return product * (self.area**2 / (2 * np.pi)) * cosines / squared
-
-
-@dataclass
-class EventList:
-    """What a reader finds in a file. The names are the event file's, and lengths are in mm."""
-
-    scanner: Scanner
-    pairs: np.ndarray
-    delayed: np.ndarray | None = None
-    time: np.ndarray | None = None
-    tof: np.ndarray | None = None
-    tof_fwhm: float | None = None
-    tof_window: float | None = None
-    tof_bin: float | None = None
-    #: The seconds at which the recording began and ended, if not those of its first and last event.
-    span: tuple[float, float] | None = None
-    half_life: float | None = None
-    #: Whether the image is a rate. If not, it is of all decays in the whole span.
-    per_second: bool = False
-    #: The suggested grid, centred on the crystals' origin, and the truth on it.
-    grid: Grid | None = None
-    truth: np.ndarray | None = None
-    activity_unit: str = "a.u."
-    #: What the user should know of the file, in whole sentences.
-    notes: tuple[str, ...] = ()

@@ -9,7 +9,9 @@ from torchpet.errors import InputError, integer, number
 from torchpet.errors.limits import MAX_EVENTS, MAX_SIDE, check_events, check_size
 from torchpet.grid.image import Image
 from torchpet.kernels.separable import FWHM_PER_SIGMA
-from torchpet.scan.scanner import DECAYS, EventList
+from torchpet.physics.acquisition import Acquisition
+from torchpet.physics.events import EventPiece, EventsInMemory
+from torchpet.scan.scanner import DECAYS
 from torchpet.simulation.phantoms import OVERSAMPLING, block_mean
 from torchpet.simulation.photons import Photons
 from torchpet.simulation.ring import Ring
@@ -24,7 +26,7 @@ _WINDOW_MARGIN = 4  # sd of the time of flight, beyond the ring on either side
 
 
 class Simulated(NamedTuple):
-    events: EventList
+    events: Acquisition
     mu: np.ndarray | None  # per mm, on the list's grid
 
 
@@ -84,18 +86,18 @@ def simulate_events(
         return layers.reshape(grid.shape[0], -1, *grid.shape[1:]).mean(axis=1)
 
     truth = coarse(activity)
-    events = EventList(
+    whole = EventPiece(
+        pairs[order], order >= trues + randoms, time, tof[order] if tof_fwhm else None
+    )
+    events = Acquisition(
         ring.scanner,
-        pairs[order],
-        delayed=order >= trues + randoms if share else None,
-        time=time,
-        span=(0.0, _DURATION),
-        grid=grid,
+        EventsInMemory(whole, span=(0.0, _DURATION)),
+        grid,
         truth=truth * decays / (truth.sum() * math.prod(grid.spacing)),
         activity_unit=DECAYS,
     )
     if tof_fwhm:
-        events.tof, events.tof_fwhm, events.tof_window = tof[order], tof_fwhm, window
+        events.tof_fwhm, events.tof_window = tof_fwhm, window
     return Simulated(events, coarse(mu) if attenuation else None)
 
 

@@ -6,11 +6,12 @@ import numpy as np
 
 from torchpet.errors import InputError
 from torchpet.io.files import naming
-from torchpet.io.scans.attenuation import MuMap
-from torchpet.io.scans.doubts.mu_map import check_lines
-from torchpet.io.scans.options import Options
+from torchpet.io.scans.mu_maps import read_mu_map
+from torchpet.io.scans.options import Kind, Options
 from torchpet.io.scans.scan_file import ScanFile
 from torchpet.io.scans.scan_grid import adjusted_grid, require_own_grid, stated_grid, truth_on
+from torchpet.io.scans.stored_mu import stored_mu_map
+from torchpet.physics.lines import attenuated
 from torchpet.scan import Scan
 from torchpet.scan.checks import checked_bins, checked_mask, expanded
 from torchpet.scan.geometry import Geometry, Lines
@@ -18,11 +19,6 @@ from torchpet.scan.pools import Sample, checked_sample
 
 _ENDS = ("first", "second")
 _PER_BIN = ("mask", "factors", "background")  # the mask first, which excuses the others' faults
-_OF_A_LIST = (
-    *("image_size", "pixel_size", "image_planes", "plane_spacing"),
-    *("calibration", "activity_unit"),
-)
-_OPTIONS = (*_OF_A_LIST, *_PER_BIN, "mu_map", "mu_unit")
 
 
 def holds_lines(file: ScanFile) -> bool:
@@ -48,10 +44,7 @@ def read_line_scan(file: ScanFile, options: Options) -> Scan:
 def read_prepared(file: ScanFile, lines: Geometry, options: Options) -> Scan:
     """A file that has the counts of these lines. With a sensitivity, it has no empty ones."""
     sensitivity, sample = file.array("sensitivity", None), file.array("sample", None)
-    if sensitivity is None:
-        options.allow_only(_OPTIONS, "a scan of lines, not a sinogram")
-    else:
-        options.allow_only(_OF_A_LIST, "a list whose frame and corrections are applied already")
+    options.require_usable(Kind.LINES if sensitivity is None else Kind.PREPARED_LIST)
     own_grid = stated_grid(file, options)
     grid, truth = adjusted_grid(own_grid, truth_on(own_grid, file, own_grid), options)
     require_own_grid(sensitivity, grid, own_grid)
@@ -75,12 +68,6 @@ def read_prepared(file: ScanFile, lines: Geometry, options: Options) -> Scan:
         if sample is not None:
             some = Sample.of(checked_sample(sample))
             sample = some._replace(factors=some.factors * options.calibration).table()
-    mu = None
-    if options.mu_map is not None:
-        if length_unit != "mm":
-            raise InputError(f"data.mu_map needs lengths in mm, but length_unit is {length_unit}.")
-        mu = MuMap.read(options.mu_map, options.mu_unit, grid)
-        data["factors"] = data.get("factors", 1) * mu.survival(*lines.lines())
 
     scan = Scan(
         counts=_like(file.counts(), lines.shape),
@@ -94,10 +81,15 @@ def read_prepared(file: ScanFile, lines: Geometry, options: Options) -> Scan:
         sample=sample,
         tof_window=file.scalar("tof_window") or None,
         notes=tuple((file.text("notes") or "").splitlines()),
+        mu_map=stored_mu_map(file, options),
         **data,
     )
-    check_lines(scan, None, mu, options)
-    return scan
+    if options.mu_map is None:
+        return scan
+    if length_unit != "mm":
+        raise InputError(f"data.mu_map needs lengths in mm, but length_unit is {length_unit}.")
+    mu_map = read_mu_map(options.mu_map, options.mu_unit, grid)
+    return attenuated(scan, mu_map, scatter_left_in=options.background is None)
 
 
 def _like(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

@@ -9,18 +9,19 @@ import numpy as np
 
 from torchpet.errors import InputError
 from torchpet.io.files import naming, split_key, writing
-from torchpet.io.scans.doubts.corrections import check_background
-from torchpet.io.scans.doubts.notes import collected
 from torchpet.io.scans.line_scans import holds_lines, read_line_scan
 from torchpet.io.scans.lists.event_file import holds_events, read_event_file
-from torchpet.io.scans.lists.shares import write_shares
+from torchpet.io.scans.lists.shares import as_share, write_shares
 from torchpet.io.scans.lists.vendors import READERS
-from torchpet.io.scans.mu_outline import with_mu_outline
 from torchpet.io.scans.options import Options, with_options
 from torchpet.io.scans.scan_file import FORMAT_VERSION, ScanFile
 from torchpet.io.scans.sinogram_scans import read_sinogram_scan
 from torchpet.io.scans.stir.oblique import is_oblique, read_oblique
 from torchpet.io.scans.stir.petric import is_petric, read_petric
+from torchpet.io.scans.stored_mu import mu_map_arrays, with_mu_outline
+from torchpet.physics.consistency.corrections import check_background
+from torchpet.physics.consistency.notes import collected
+from torchpet.ranks.place import readers
 from torchpet.scan import Scan
 
 # How to know each kind of file, and its reader: first the formats of scanners and other software,
@@ -44,10 +45,12 @@ def read_scan(path: str | Path, **options: Any) -> Scan:
         raise TypeError(f"read_scan() got an unexpected keyword argument {name!r}")
     location, key = split_key(path)
     given = Options(**options)
-    with naming(location), collected() as doubts:
+    with naming(location), collected() as warned:
         scan = _read(location, key, given)
-        check_background(scan, given)
-    return scan.with_bins(notes=tuple(dict.fromkeys((*doubts, *scan.notes))))
+        flags = given.additive is not None, given.factors is not None
+        check_background(scan, given.background, *flags, readers().size)
+        scan = as_share(scan, readers())
+    return scan.with_bins(notes=tuple(dict.fromkeys((*warned, *scan.notes))))
 
 
 def _read(location: Path, key: str | None, options: Options) -> Scan:
@@ -109,6 +112,7 @@ def write_scan(scan: Scan, path: str | Path) -> None:
     )
     names += ("sensitivity", "background_total", "sample", "tof_window", "mu_outline")
     fields |= {name: getattr(scan, name) for name in names}
+    fields |= mu_map_arrays(scan.mu_map)
     fields["notes"] = "\n".join(scan.notes) or None
     arrays = {name: np.asarray(value) for name, value in fields.items() if value is not None}
     if scan.share is not None:

@@ -2,31 +2,28 @@
 
 from typing import Any
 
-import numpy as np
-
 from torchpet.errors import InputError
-from torchpet.io.scans.attenuation import mu_of_planes
 from torchpet.io.scans.conventions import read_layout
-from torchpet.io.scans.delayeds import smooth_randoms
-from torchpet.io.scans.doubts.corrections import check_factors
-from torchpet.io.scans.doubts.mu_map import check_planes
-from torchpet.io.scans.options import Options
-from torchpet.io.scans.planes import choose_planes
+from torchpet.io.scans.mu_maps import mu_of_planes
+from torchpet.io.scans.options import Kind, Options
+from torchpet.io.scans.planes import Planes, choose_planes
 from torchpet.io.scans.scan_file import ScanFile
 from torchpet.io.scans.scan_grid import chosen_grid, stored_grid, truth_on
 from torchpet.io.scans.sinograms import read_sinograms, summed
 from torchpet.io.scans.stir.plane_corrections import correct_planes
-from torchpet.io.scans.stir.spans import interfile_of
+from torchpet.io.scans.stir.span_options import interfile_of
+from torchpet.io.scans.stored_mu import stored_mu_map
+from torchpet.physics.consistency.corrections import check_factors
+from torchpet.physics.planes import corrected_planes
 from torchpet.scan import Scan
 from torchpet.scan.geometry import ParallelBeam
-
-_OF_LISTS = ("image_planes", "oblique", "time", "half_life", "norm", "crystal_map")
+from torchpet.scan.mu_map import MuMap
 
 
 def read_sinogram_scan(file: ScanFile, options: Options) -> Scan:
-    options.refuse(_OF_LISTS, "a sinogram of planes, not a list or a fully 3-D scan")
+    options.require_usable(Kind.SINOGRAM)
     if not file.is_interfile:
-        options.refuse(["span"], "an array, with no pairs of rings")
+        options.require_usable(Kind.ARRAY)
         if not file.holds(options.additive) and interfile_of(options.additive):
             raise InputError("data.additive is an .hs file, so give the prompts as one too.")
     stored = file.sinogram()
@@ -53,24 +50,30 @@ def read_sinogram_scan(file: ScanFile, options: Options) -> Scan:
         sinograms["background"] = sinograms.pop("additive") * sinograms.get("factors", 1)
     if options.factors is not None:
         check_factors(sinograms["counts"], sinograms["factors"])
-    if "delayeds" in sinograms:
-        randoms = smooth_randoms(sinograms.pop("delayeds"), sinograms.get("mask"))
-        sinograms["background"] = sinograms.get("background", 0) + randoms
-    if options.calibration != 1:
-        sinograms["factors"] = sinograms.get("factors", np.ones(())) * options.calibration
+    geometry, mu_map = ParallelBeam(layout.angles, layout.positions), None
     if options.mu_map is not None:
-        mu = mu_of_planes(options.mu_map, options.mu_unit, grid, layout)
-        check_planes(sinograms, layout, mu, options)
-        survival = np.exp(-mu.integrals(layout.angles, layout.positions))
-        sinograms["factors"] = sinograms.get("factors", 1) * survival
+        mu_map = mu_of_planes(options.mu_map, options.mu_unit, grid, layout)
+    sinograms = corrected_planes(
+        sinograms, geometry, options.calibration, mu_map, scatter_left_in=options.background is None
+    )
+    stored_mu = None if mu_map else stored_mu_map(file, options)
+    if stored_mu is not None and stored_mu.mu.shape[:-2] == layout.shape[:-2]:
+        mu_map = MuMap(chosen.pick(stored_mu.mu), chosen.picked_grid(stored_mu.grid))
 
     bins: dict[str, Any] = summed(sinograms, chosen)
     return Scan(
-        geometry=ParallelBeam(layout.angles, layout.positions),
+        geometry=geometry,
         grid=chosen.summed_grid(grid),
         truth=None if truth is None else chosen.sum(chosen.pick(truth)) / chosen.group,
         activity_unit=options.activity_unit or file.text("activity_unit") or "a.u.",
         length_unit=layout.length_unit,
         notes=tuple((file.text("notes") or "").splitlines()),
+        mu_map=None if mu_map is None else _averaged(mu_map, chosen),
         **bins,
     )
+
+
+def _averaged(picked: MuMap, planes: Planes) -> MuMap:
+    """The map of the picked planes, as their mean in each group that is summed."""
+    mu, grid = planes.sum(picked.mu) / planes.group, planes.summed_grid(picked.grid)
+    return MuMap(mu, grid, source=picked.source)

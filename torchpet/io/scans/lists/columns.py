@@ -19,22 +19,6 @@ _PIECE = 2**20  # events
 _NPY = np.lib.format
 
 
-class Dealer:
-    """Deals the prompts out in turn as they go by, and likewise the delayeds."""
-
-    def __init__(self, group: Readers) -> None:
-        self._group, self._dealt = group, [0, 0]
-
-    def own(self, delayed: np.ndarray) -> np.ndarray:
-        """Which of the next events are this rank's."""
-        own, (rank, size) = np.zeros(len(delayed), bool), (self._group.rank, self._group.size)
-        for kind, dealt in enumerate(self._dealt):
-            places = np.flatnonzero(delayed == kind)
-            own[places[(rank - dealt) % size :: size]] = True
-            self._dealt[kind] += len(places)
-        return own
-
-
 class Column:
     """An array with a row for each event. One in C order in an ``.npz`` file is never whole."""
 
@@ -56,6 +40,10 @@ class Column:
     def __len__(self) -> int:
         return self.shape[0]
 
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
     def __iter__(self) -> Iterator[np.ndarray]:
         starts, arrays = range(0, len(self), _PIECE), self._arrays
         if self._whole is not None:
@@ -74,6 +62,11 @@ class Column:
         cuts = np.searchsorted(rows, range(_PIECE, len(self), _PIECE))
         parts = zip(self, np.split(rows, cuts), strict=True)
         return np.concatenate([piece[some % _PIECE] for piece, some in parts])
+
+
+def column_of(arrays: Arrays, name: str) -> Column | None:
+    """None if the file has no such array, or an empty one."""
+    return column if name in arrays and (column := Column(arrays, name)).size else None
 
 
 def _header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:

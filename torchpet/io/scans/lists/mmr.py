@@ -6,13 +6,12 @@ from torchpet.errors import InputError
 from torchpet.grid.grid import Grid, centred_affine
 from torchpet.io.files import naming
 from torchpet.io.scans.lists import mmr_scanner
-from torchpet.io.scans.lists.physics import OPTIONS
-from torchpet.io.scans.lists.recording import Recording
+from torchpet.io.scans.lists.acquisitions import scan_of_list
 from torchpet.io.scans.lists.siemens_header import SiemensHeader, header_beside, is_list_header
-from torchpet.io.scans.lists.words import Words, count_words, read_words
-from torchpet.io.scans.options import Options
+from torchpet.io.scans.lists.words import WordEvents, Words
+from torchpet.io.scans.options import Kind, Options
+from torchpet.physics.acquisition import Acquisition
 from torchpet.scan import Scan
-from torchpet.scan.scanner import EventList
 
 _WORDS = Words(
     "<u4",
@@ -42,12 +41,11 @@ def is_mmr(path: Path, options: Options) -> bool:
 
 
 def read_mmr(path: Path, options: Options) -> Scan:
-    options.allow_only((*OPTIONS, "norm"), "a Siemens list")
-    recording = Recording(options)
-    return recording.scan(mmr_events(path, recording))
+    options.require_usable(Kind.MMR)
+    return scan_of_list(decode_mmr(path, options), options)
 
 
-def mmr_events(path: Path, recording: Recording) -> EventList:
+def decode_mmr(path: Path, options: Options) -> Acquisition:
     location = path if is_list_header(path) else header_beside(path)
     if location is None:
         raise InputError(f"a Siemens list needs its header. Put {path.name}.hdr beside it.")
@@ -61,18 +59,19 @@ def mmr_events(path: Path, recording: Recording) -> EventList:
         shape, spacing = (mmr_scanner.RINGS, _SIDE, _SIDE), mmr_scanner.RING_SPACING
         in_scanner = centred_affine(shape, (-_PIXEL_SIZE, -_PIXEL_SIZE, spacing))
         grid = Grid(shape, _PIXEL_SIZE, spacing, header.patient_axes() @ in_scanner)
-    norm = recording.options.norm
+    norm = options.norm
     scanner = mmr_scanner.MMR(None if norm is None else mmr_scanner.read_norm(norm))
     with naming(data):
-        count = count_words(data, start, _WORDS)
-        span = read_words(data, start, _WORDS, lambda w: scanner.pairs_at(w & _ADDRESS), recording)
+        events = WordEvents(data, start, _WORDS, lambda words: scanner.pairs_at(words & _ADDRESS))
+    count = events.length
     short = (
         f"{data.name} has {count:,} words where its header states {stated:,}, so it may be cut "
         "short. Its duration is taken from its own clock."
     )
-    return recording.events(
+    return Acquisition(
         scanner,
-        span,
+        events,
+        per_second=True,
         half_life=half_life if half_life > 0 else None,
         grid=grid,
         notes=(short,) * (count < stated),

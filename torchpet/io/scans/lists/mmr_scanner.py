@@ -8,7 +8,7 @@ import numpy as np
 
 from torchpet.errors import InputError
 from torchpet.io.files import existing, naming, parsing
-from torchpet.io.scans.lists.recording import unit_area
+from torchpet.io.scans.lists.crystals import unit_area
 from torchpet.io.scans.lists.siemens_header import SiemensHeader, is_header
 from torchpet.scan.scanner import Scanner
 

@@ -10,15 +10,16 @@ import numpy as np
 
 from torchpet.errors import InputError
 from torchpet.io.files import parsing
-from torchpet.io.progress import tracked
+from torchpet.io.scans.lists.acquisitions import scan_of_list
 from torchpet.io.scans.lists.petsird_scanner import Flight, ModularScanner, flight_of, type_pairs
-from torchpet.io.scans.lists.physics import OPTIONS
-from torchpet.io.scans.lists.recording import Recording, opening
-from torchpet.io.scans.options import Options
+from torchpet.io.scans.lists.signatures import opening
+from torchpet.io.scans.options import Kind, Options
+from torchpet.physics.acquisition import Acquisition
+from torchpet.physics.events import EventPiece, Selection
+from torchpet.progress import tracked
 from torchpet.scan import Scan
-from torchpet.scan.scanner import EventList
 
-_SIGNATURE = b"yardl"
+_SIGNATURE, _KIND = b"yardl", "a binary PETSIRD file"
 _STEP = 2**20  # bytes between two reports of progress, and two estimates of the list's length
 _STILL = 1e-3  # the most by which a transform's entries differ between positions that count as one
 _UNMOVED = np.eye(3, 4)
@@ -36,32 +37,68 @@ def is_petsird(path: Path, options: Options) -> bool:
 
 
 def read_petsird(path: Path, options: Options) -> Scan:
-    options.allow_only(OPTIONS, "a PETSIRD file")
-    recording = Recording(options)
-    return recording.scan(petsird_events(path, recording))
+    options.require_usable(Kind.PETSIRD)
+    return scan_of_list(decode_petsird(path, options), options)
 
 
-def petsird_events(path: Path, recording: Recording) -> EventList:
-    with parsing(path, "a binary PETSIRD file"), path.open("rb") as file, np.errstate(all="ignore"):
-        reader = _reader(file)
-        info = reader.read_header().scanner
-        blocks = _Blocks(info, recording)
-        for block in _followed(reader.read_time_blocks(), file, path.stat().st_size, recording):
-            blocks.add(block)
-        span, frame, grid = blocks.span, blocks.frame, blocks.scanner.grid
+def decode_petsird(path: Path, options: Options) -> Acquisition:
+    with parsing(path, _KIND), path.open("rb") as file, np.errstate(all="ignore"):
+        info = _reader(file).read_header().scanner
+        events = PetsirdEvents(path, info)
+        grid = events.scanner.grid
         if info.gantry_alignment is not None:
             alignment = np.vstack([info.gantry_alignment.matrix, [0, 0, 0, 1]])
             grid = replace(grid, placement=alignment @ grid.affine)
-        events = recording.events(blocks.scanner, span if span[0] < span[1] else None, grid=grid)
-        _refuse_movement(blocks.bed, blocks.gantry, frame)
-    if recording.options.time is not None:
-        if frame != (max(recording.start, span[0]), min(recording.end, span[1])):
-            blocks.notes.add(f"The frame is of whole time blocks: {frame[0]:g} to {frame[1]:g} s.")
-        recording.options = replace(recording.options, time=list(frame))
-    if (flight := blocks.flight) is not None:
-        events.tof_fwhm, events.tof_bin = flight.fwhm, flight.width
-        events.tof_window = flight.width * len(flight.centres)
-    return replace(events, notes=tuple(sorted(blocks.notes)))
+    acquisition = Acquisition(events.scanner, events, grid, per_second=True)
+    if (flight := events.flight) is not None:
+        acquisition.tof_fwhm, acquisition.tof_bin = flight.fwhm, flight.width
+        acquisition.tof_window = flight.width * len(flight.centres)
+    return acquisition
+
+
+class PetsirdEvents:
+    """An ``EventSource``. The file has no index, so only a pass tells its span and length."""
+
+    def __init__(self, path: Path, info: Any) -> None:
+        self._path, self.scanner, self.length = path, ModularScanner(info), 0
+        self.span: tuple[float, float] | None = None
+        types = type_pairs(len(self.scanner.sizes))
+        self._flights = {pair: flight_of(info, *pair) for pair in types}
+        flight = self._flights[0, 0]
+        self._alike = all(flight.matches(other) for other in self._flights.values())
+        self.flight = flight if self._alike and len(flight.centres) > 1 else None
+
+    def pieces(self, selection: Selection) -> Iterator[EventPiece]:
+        blocks = _Blocks(self.scanner, self._flights, selection)
+        with parsing(self._path, _KIND), self._path.open("rb") as file:
+            reader = _reader(file)
+            reader.read_header()
+            for block in self._followed(reader.read_time_blocks(), file, selection):
+                for piece in blocks.add(block):
+                    yield piece._replace(tof=None) if self.flight is None else piece
+            span, frame, window = blocks.span, blocks.frame, selection.window
+            self.span = span if span[0] < span[1] else None
+            if not selection.chosen_events:
+                return
+            with np.errstate(all="ignore"):
+                _refuse_movement(blocks.bed, blocks.gantry, frame)
+        notes = blocks.notes | (set() if self._alike else {_MIXED_FLIGHT})
+        if window is not None:
+            if frame != (max(window[0], span[0]), min(window[1], span[1])):
+                notes.add(f"The frame is of whole time blocks: {frame[0]:g} to {frame[1]:g} s.")
+            selection.window = np.array(frame)
+        selection.notes += sorted(notes)
+
+    def _followed(self, blocks: Any, file: BinaryIO, selection: Selection) -> Iterator[Any]:
+        """The blocks' contents, with progress shown by the place in the file."""
+        blocks, first, size = iter(blocks), file.tell(), self._path.stat().st_size
+        for goal in tracked(range(first + _STEP, size + 2 * _STEP, _STEP), "Reading the list"):
+            while file.tell() < goal:
+                if (block := next(blocks, None)) is None:
+                    self.length = selection.events
+                    return
+                yield block.value
+            self.length = selection.events * (size - first) // (file.tell() - first)
 
 
 def _reader(file: BinaryIO) -> Any:
@@ -81,17 +118,6 @@ def _reader(file: BinaryIO) -> Any:
             "its version of PETSIRD is not that of the installed petsird package, or it is "
             "damaged. Export it again with that version."
         ) from None
-
-
-def _followed(blocks: Any, file: BinaryIO, size: int, recording: Recording) -> Iterator[Any]:
-    """The blocks' contents, with progress shown by the place in the file."""
-    blocks, first = iter(blocks), file.tell()
-    for goal in tracked(range(first + _STEP, size + 2 * _STEP, _STEP), "Reading the list"):
-        while file.tell() < goal:
-            if (block := next(blocks, None)) is None:
-                return
-            yield block.value
-        recording.expect(recording.count * (size - first) // (file.tell() - first))
 
 
 def _lists(block: Any) -> Iterator[tuple[bool, tuple[int, int], list[Any]]]:
@@ -120,23 +146,20 @@ def _decoded(
 class _Blocks:
     """Takes in a file's time blocks. ``span`` is of all events, and ``frame`` of those kept."""
 
-    def __init__(self, info: Any, recording: Recording) -> None:
-        self.scanner, self._recording = ModularScanner(info), recording
-        types = type_pairs(len(self.scanner.sizes))
-        self._flights = {pair: flight_of(info, *pair) for pair in types}
-        flight = self._flights[0, 0]
-        alike = all(flight.matches(other) for other in self._flights.values())
-        self.flight = flight if alike and len(flight.centres) > 1 else None
-        self.notes = set() if alike else {_MIXED_FLIGHT}
+    def __init__(
+        self, scanner: ModularScanner, flights: dict[tuple[int, int], Flight], selection: Selection
+    ) -> None:
+        self._scanner, self._flights, self._selection = scanner, flights, selection
+        self.notes: set[str] = set()
         self.span = self.frame = (math.inf, -math.inf)
         self.bed: _Moves = []
         self.gantry: _Moves = []
 
-    def add(self, block: Any) -> None:
+    def add(self, block: Any) -> Iterator[EventPiece]:
         kind, interval = type(block).__name__, block.time_interval
         start, stop = interval.start / 1000, interval.stop / 1000
         if kind == "EventTimeBlock":
-            self._add_events(block, start, stop)
+            yield from self._events(block, start, stop)
         elif kind == "BedMovementTimeBlock":
             self.bed.append((start, block.transform.matrix))
         elif kind == "GantryMovementTimeBlock":
@@ -144,22 +167,22 @@ class _Blocks:
         elif kind == "DeadTimeTimeBlock":
             self.notes.add(_DEAD_TIME)
 
-    def _add_events(self, block: Any, start: float, stop: float) -> None:
+    def _events(self, block: Any, start: float, stop: float) -> Iterator[EventPiece]:
         if stop < start:
             raise InputError("a block of its events ends before it starts, so it is damaged.")
-        recording, middle = self._recording, (start + stop) / 2
+        selection, middle = self._selection, (start + stop) / 2
         self.span = min(self.span[0], start), max(self.span[1], stop)
-        if recording.start <= middle < recording.end:
+        if selection.includes(np.array([middle]))[0]:
             self.frame = min(self.frame[0], start), max(self.frame[1], stop)
         for is_delayed, types, events in _lists(block):
             if types not in self._flights:  # the package's own example file has such lists
                 self.notes.add(_SURPLUS)
                 continue
             time, delayed = np.full(len(events), middle), np.full(len(events), is_delayed)
-            if recording.choose(time, delayed).any():
-                pairs, offsets = _decoded(events, types, self.scanner, self._flights[types])
-                tof = {} if self.flight is None else {"tof": offsets}
-                recording.keep(pairs=pairs, delayed=delayed, time=time, **tof)
+            chosen, rows = selection.choose(time, delayed)
+            if chosen.any():
+                pairs, offsets = _decoded(events, types, self._scanner, self._flights[types])
+                yield EventPiece(pairs, delayed, time, offsets, rows)
 
 
 def _refuse_movement(bed: _Moves, gantry: _Moves, frame: tuple[float, float]) -> None:

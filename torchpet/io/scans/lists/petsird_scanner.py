@@ -6,7 +6,7 @@ import numpy as np
 
 from torchpet.errors import InputError, number
 from torchpet.errors.limits import MAX_CRYSTALS, check_size
-from torchpet.io.scans.lists.recording import centred
+from torchpet.io.scans.lists.crystals import centred
 from torchpet.scan.events import checked_crystals
 from torchpet.scan.scanner import Scanner
 

@@ -7,14 +7,16 @@ import numpy as np
 
 from torchpet.errors import InputError
 from torchpet.io.files import existing, naming, read_text
-from torchpet.io.scans.lists.physics import OPTIONS
-from torchpet.io.scans.lists.recording import Recording, centred, opening, unit_area
-from torchpet.io.scans.lists.words import Words, read_words
-from torchpet.io.scans.options import Options
+from torchpet.io.scans.lists.acquisitions import scan_of_list
+from torchpet.io.scans.lists.crystals import centred, unit_area
+from torchpet.io.scans.lists.signatures import opening
+from torchpet.io.scans.lists.words import WordEvents, Words
+from torchpet.io.scans.options import Kind, Options
 from torchpet.io.tables import read_table
+from torchpet.physics.acquisition import Acquisition
 from torchpet.scan import Scan
 from torchpet.scan.events import checked_crystals
-from torchpet.scan.scanner import EventList, Scanner
+from torchpet.scan.scanner import Scanner
 
 _SIGNATURES = (b"SAFIR CListModeData", b"MUPET CListModeData")
 _HEADER_BYTES = 32
@@ -36,17 +38,16 @@ def is_safir(path: Path, options: Options) -> bool:
 
 
 def read_safir(path: Path, options: Options) -> Scan:
-    options.allow_only((*OPTIONS, "crystal_map"), "a SAFIR list")
-    recording = Recording(options)
-    return recording.scan(safir_events(path, recording))
+    options.require_usable(Kind.SAFIR)
+    return scan_of_list(decode_safir(path, options), options)
 
 
-def safir_events(path: Path, recording: Recording) -> EventList:
+def decode_safir(path: Path, options: Options) -> Acquisition:
     if not opening(path, _HEADER_BYTES).startswith(_SIGNATURES):
         raise InputError("it does not begin as a SAFIR list does. Copy or export it again.")
-    if recording.options.crystal_map is None:
+    if options.crystal_map is None:
         raise InputError("it is a SAFIR list, which needs its crystal map. Set data.crystal_map.")
-    with naming(location := existing(recording.options.crystal_map)):
+    with naming(location := existing(options.crystal_map)):
         keys, places = read_crystal_map(location)
         crystals, grid = centred(places)
         scanner = Scanner(crystals, area=unit_area(crystals))
@@ -63,8 +64,8 @@ def safir_events(path: Path, recording: Recording) -> EventList:
             )
         return pairs.astype(np.int32)
 
-    span = read_words(path, _HEADER_BYTES, _WORDS, pairs_of, recording)
-    return recording.events(scanner, span, grid=grid)
+    events = WordEvents(path, _HEADER_BYTES, _WORDS, pairs_of)
+    return Acquisition(scanner, events, grid, per_second=True)
 
 
 def read_crystal_map(path: Path) -> tuple[np.ndarray, np.ndarray]:

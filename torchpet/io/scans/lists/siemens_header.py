@@ -7,7 +7,7 @@ import numpy as np
 
 from torchpet.errors import InputError
 from torchpet.io.interfile import Header
-from torchpet.io.scans.lists.recording import opening
+from torchpet.io.scans.lists.signatures import opening
 
 _OPENING = 2**14  # bytes, which hold all of a list's header
 _LIST_WORDS = (b"petlink", b"coincidencelist")

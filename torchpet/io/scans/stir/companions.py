@@ -1,7 +1,6 @@
 """An array with a value for each bin of the prompts, read a segment at a time."""
 
 from pathlib import Path
-from types import EllipsisType
 
 import numpy as np
 
@@ -11,10 +10,8 @@ from torchpet.io.files import naming, split_key
 from torchpet.io.scans.scan_file import Source, named_array
 from torchpet.io.scans.stir.meaning import require_alike
 from torchpet.io.scans.stir.projection_data import ProjectionData, is_interfile
+from torchpet.physics.sinograms.acquisition import Where
 from torchpet.scan.checks import checked_bins, checked_mask
-
-Where = tuple[np.ndarray, ...] | EllipsisType
-"""Some (axial, view, bin) of a segment, or all."""
 
 
 class Companion:

@@ -1,12 +1,11 @@
 """The time-of-flight bins of a STIR header."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from torchpet.errors import InputError, integer
 from torchpet.errors.limits import MAX_SIDE
 from torchpet.io.interfile import Header
+from torchpet.physics.sinograms.layout import FlightBins
 
 _MM_PER_PS = 0.299792458 / 2
 _LEAST_PS = 0.01  # far below any clock: such a value is in another unit
@@ -15,22 +14,6 @@ _MASHING = ("TOF mashing factor", "%TOF mashing factor")
 _UNMASHED = ("Maximum number of (unmashed) TOF time bins", "Number of TOF time bins")
 _SIZE = ("Size of unmashed TOF time bins (ps)", "Size of timing bin (ps)")
 _RESOLUTION = ("TOF timing resolution (ps)", "timing resolution (ps)")
-
-
-class FlightBins(NamedTuple):
-    """The bins by rising number: their ``offsets`` toward the second end, and the file's ``rows``.
-
-    Lengths are in mm.
-    """
-
-    offsets: np.ndarray
-    rows: np.ndarray
-    width: float
-    fwhm: float
-
-    @property
-    def window(self) -> float:
-        return self.width * len(self.offsets)
 
 
 def has_flight(header: Header) -> bool:

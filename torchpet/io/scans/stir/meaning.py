@@ -6,8 +6,8 @@ import numpy as np
 
 from torchpet.errors import InputError
 from torchpet.io.interfile import Header
-from torchpet.io.scans.doubts.notes import doubt
 from torchpet.io.scans.stir.projection_data import ProjectionData
+from torchpet.physics.consistency.notes import warn_and_note
 
 _ROUNDING = 1e-4  # of the numbers in a header, which have about six digits
 _NOT_EMISSION = ("transmission", "blank", "attenuationcorrection", "normalisation", "normalization")
@@ -23,7 +23,7 @@ def require_prompts(header: Header) -> None:
             "Give the prompts as data.path."
         )
     if applied := re.findall(_CORRECTIONS, header.text("applied corrections", "").lower()):
-        doubt(
+        warn_and_note(
             f"{header.path}: its 'applied corrections' include {', '.join(applied)}. The model is "
             "of the prompts as counted, so the intervals are wrong for corrected data."
         )
@@ -61,12 +61,12 @@ def require_alike(
             )
     if name in ("background", "delayeds", "additive"):  # a norm serves any frame and bed
         for key in differing(_BED + _FRAME)[:1]:
-            doubt(
+            warn_and_note(
                 f"{data.path}: its '{key}' is {data.header.number(key):g}, but that of the prompts "
                 f"is {prompts.header.number(key):g}. Check that data.{name} is of the same frame."
             )
     if name == "factors" and data.header.word("pet data type", "") in _NOT_EMISSION[2:]:
-        doubt(
+        warn_and_note(
             f"{data.path}: its 'PET data type' is {data.header.text('pet data type')}. Correction "
             "factors are the reciprocals of data.factors: invert them, if that has not been done."
         )

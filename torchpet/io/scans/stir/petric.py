@@ -4,9 +4,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from torchpet.io.files import existing, naming
-from torchpet.io.scans.options import Options
+from torchpet.io.scans.options import Kind, Options
 from torchpet.io.scans.stir.grids import default_grid, grid_of_image
-from torchpet.io.scans.stir.oblique import OPTIONS, scan_of_bins
+from torchpet.io.scans.stir.oblique import read_in_3d
 from torchpet.io.scans.stir.projection_data import ProjectionData
 from torchpet.scan import Scan
 
@@ -21,7 +21,7 @@ def is_petric(path: Path, options: Options) -> bool:
 
 
 def read_petric(folder: Path, options: Options) -> Scan:
-    options.allow_only(OPTIONS, "a PETRIC folder, which is read in 3-D with its own corrections")
+    options.require_usable(Kind.PETRIC)
     options = replace(
         options,
         factors=existing(folder / "mult_factors.hs"),
@@ -30,9 +30,9 @@ def read_petric(folder: Path, options: Options) -> Scan:
     with naming(folder / "prompts.hs"):
         data = ProjectionData(folder / "prompts.hs", options.bin_size)
     if not (image := folder / "OSEM_image.hv").exists():
-        scan = scan_of_bins(data, default_grid(data), options)
+        scan = read_in_3d(data, default_grid(data), options)
         return scan.with_bins(notes=(*scan.notes, _PER_MM))
     with naming(image):
         grid = grid_of_image(image, data)
     options.calibration /= grid.pixel_size  # STIR's line integrals are in voxels along x
-    return scan_of_bins(data, grid, options)
+    return read_in_3d(data, grid, options)

@@ -8,7 +8,8 @@ from torchpet.io.scans.options import Options
 from torchpet.io.scans.scan_file import named_array
 from torchpet.io.scans.stir.companions import Companion
 from torchpet.io.scans.stir.rebinning import Rebinned
-from torchpet.io.scans.stir.spans import check_span, interfile_of, pair_weights
+from torchpet.io.scans.stir.span_options import check_span_options, interfile_of, sums_ring_pairs
+from torchpet.physics.sinograms.spans import pair_weights
 
 
 def correct_planes(
@@ -22,10 +23,10 @@ def correct_planes(
     Both multiply a sinogram's factors, so they do so before the sinograms are added.
     """
     data, in_layout = stir.data, interfile_of(options.factors)
-    check_span(data, options)
+    check_span_options(data, options)
 
     def weights(number: int) -> np.ndarray:
-        return pair_weights(data, data.segments[number], options)
+        return pair_weights(data, data.segments[number], sums_ring_pairs(options))
 
     def reader(name: str) -> Callable[..., np.ndarray]:
         companion = Companion(name, getattr(options, name), data, options.bin_size)

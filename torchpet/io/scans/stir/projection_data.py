@@ -3,7 +3,6 @@
 import re
 from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
@@ -14,35 +13,13 @@ from torchpet.io.files import parsing
 from torchpet.io.interfile import Header
 from torchpet.io.scans.stir.flight import flight_bins
 from torchpet.io.scans.stir.scanners import complete, depth_of_interaction
+from torchpet.physics.sinograms.layout import Segment, Sinograms
 
 _AXIAL, _VIEW, _BIN = "axialcoordinate", "view", "tangentialcoordinate"
 _OPENING = 4096  # bytes, within which a header has its first key
 
 
-class Segment(NamedTuple):
-    """The ``size`` sinograms whose ring differences run from ``low`` to ``high``."""
-
-    size: int
-    low: int
-    high: int
-
-    def places(self) -> np.ndarray:
-        """Four times each sinogram's distance from the scanner's centre, in rings.
-
-        A segment that joins several ring differences has a sinogram every half ring, and any
-        other has one every ring.
-        """
-        return (2 * np.arange(self.size) - (self.size - 1)) * (1 if self.low < self.high else 2)
-
-    def pairs(self, rings: int) -> np.ndarray:
-        """How many pairs of rings each sinogram sums."""
-        total = self.places()[:, None] // 2 + rings - 1
-        difference = np.arange(self.low, self.high + 1)
-        inside = np.abs(total - (rings - 1)) + np.abs(difference) <= rings - 1
-        return np.maximum((inside & ((total + difference) % 2 == 0)).sum(axis=1), 1)
-
-
-class ProjectionData:
+class ProjectionData(Sinograms):
     """``bin_size`` stands in for the header's, for arc-corrected data."""
 
     def __init__(self, path: Path, bin_size: float | None = None) -> None:
@@ -70,9 +47,6 @@ class ProjectionData:
         self.angles = _angles(header, self.views)
         self.positions = _positions(header, self.bins, bin_size)
 
-    def shape(self, segment: Segment) -> tuple[int, int, int]:
-        return segment.size, self.views, self.bins
-
     def stored(self, number: int, time: int = 0) -> np.ndarray:
         """The file's segment of this number, mapped as (axial, view, bin), and not scaled."""
         sizes = dict(zip((_AXIAL, _VIEW, _BIN), self.shape(self.segments[number]), strict=True))
@@ -81,28 +55,9 @@ class ProjectionData:
         values = values.reshape([sizes[name] for name in self._axes])
         return values.transpose([self._axes.index(name) for name in sizes])
 
-    def places(self) -> np.ndarray:
-        """Those of all segments, in order and once each."""
-        return np.unique(np.concatenate([segment.places() for segment in self.segments]))
-
     @cached_property
     def radius(self) -> float:
         return _radius(self.header)
-
-    def ends(self, segment: Segment, where: tuple[np.ndarray, ...]) -> np.ndarray:
-        """Where the lines of some (axial, view, bin) meet the ring, as (end, line, x y z).
-
-        The first end is STIR's first detector, in the lower ring if the ring difference is
-        positive. As in STIR, a span has the slope of its middle ring difference.
-        """
-        axial, view, column = where
-        s, cos, sin = self.positions[column], np.cos(self.angles)[view], np.sin(self.angles)[view]
-        half = np.sqrt(np.maximum(self.radius**2 - s**2, 0))
-        z = segment.places()[axial] * self.ring_spacing / 4
-        rise = np.full(len(z), (segment.low + segment.high) * self.ring_spacing / 4)
-        middle = np.column_stack([s * cos, s * sin, z])
-        along = np.column_stack([half * sin, -half * cos, rise])
-        return np.stack([middle - along, middle + along])
 
 
 def is_interfile(path: Path) -> bool:

@@ -9,6 +9,7 @@ from torchpet.errors import InputError
 from torchpet.errors.limits import check_size
 from torchpet.io.files import naming
 from torchpet.io.scans.stir.projection_data import ProjectionData
+from torchpet.physics.sinograms.rebinning import rebinned
 
 
 class Rebinned:
@@ -27,14 +28,14 @@ class Rebinned:
                     "it has time-of-flight bins, but the prompts have none. "
                     "Sum its bins first, for example with STIR's SSRB."
                 )
-            self._places = data.places()
-            steps = np.unique(np.diff(self._places)) if len(self._places) > 1 else [4]
+            places = data.places()
+            steps = np.unique(np.diff(places)) if len(places) > 1 else [4]
             if len(steps) > 1 or steps[0] == 1:
                 raise InputError(
                     "its segments do not fall on evenly spaced planes. "
                     "Set data.oblique=true, or rebin it with STIR."
                 )
-            check_size("the rebinned sinogram", (len(self._places), data.views, data.bins))
+            check_size("the rebinned sinogram", (len(places), data.views, data.bins))
             counts = self.sum(data.stored)
             counts *= data.scale
             pairs = self.sum(lambda n: data.segments[n].pairs(data.rings)[:, None, None])
@@ -49,10 +50,4 @@ class Rebinned:
 
     def sum(self, of_segment: Callable[[int], np.ndarray]) -> np.ndarray:
         """Rebin the values that each segment, by its number, has. One plane comes flat."""
-        for number, segment in enumerate(self.data.segments):
-            values = of_segment(number)
-            if not number:
-                planes = np.zeros((len(self._places), *values.shape[1:]))
-            with np.errstate(all="ignore"):
-                planes[np.searchsorted(self._places, segment.places())] += values
-        return planes[0] if len(planes) == 1 else planes
+        return rebinned(self.data, of_segment)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torchpet.ranks.place import readers
+from torchpet.ranks.place import Readers
 from torchpet.scan.scanner import Scanner
 
 _PARTNERS = 1000  # crystals, evenly spread, that stand for all in a crystal's fan
@@ -11,15 +11,15 @@ _DELAYEDS_PER_GROUP = 2500  # which give the level of a layer, or of a sector, t
 _MOST_LAYERS, _MOST_SECTORS = 256, 24
 
 
-def singles(scanner: Scanner, delayeds: np.ndarray) -> np.ndarray:
+def singles(scanner: Scanner, delayeds: np.ndarray, ranks: Readers | None = None) -> np.ndarray:
     """ρ for each crystal, such that a coincident pair has ρ₁ ρ₂ randoms.
 
     A crystal's own delayeds are often a handful. So its ρ is drawn toward its efficiency times
     the levels of its layer along the axis and of its sector round it, as far as the crystals
-    scatter no more than Poisson's law explains. The delayeds of all ranks count.
+    scatter no more than Poisson's law explains. The delayeds of all ``ranks`` count.
     """
     count = len(scanner.crystals)
-    seen = readers().sum(np.bincount(delayeds.ravel(), minlength=count).astype(float))
+    seen = (ranks or Readers()).sum(np.bincount(delayeds.ravel(), minlength=count).astype(float))
     if not (ends := int(seen.sum())):
         return seen
     steps = np.arange(min(_PARTNERS, count))

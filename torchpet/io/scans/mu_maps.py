@@ -1,4 +1,4 @@
-"""Attenuation factors from a mu-map."""
+"""Reading a mu-map from an image file, and judging whether its values are those of tissue."""
 
 import itertools
 import math
@@ -14,15 +14,15 @@ from torchpet.grid.image import Image
 from torchpet.io.files import naming
 from torchpet.io.images import on_grid, placed, read_image
 from torchpet.io.scans.conventions import CONVENTIONS, Layout, choice
-from torchpet.io.scans.doubts.notes import doubt
-from torchpet.scan.geometry import Lines
+from torchpet.physics.consistency.notes import warn_and_note
+from torchpet.scan.mu_map import MuMap
 
 _PER_MM = {"1/cm": 0.1, "1/mm": 1.0}
 _TISSUE = (0.0015, 0.04)  # per mm: from less than lung to more than dense bone
 _SOFT_TISSUE = (0.006, 0.013)  # per mm at 511 keV, where fat is 0.0087 and water 0.0096
 
 
-def mu_of_planes(path: str | Path, unit: str | None, grid: Grid, geometry: Layout) -> "MuMap":
+def mu_of_planes(path: str | Path, unit: str | None, grid: Grid, geometry: Layout) -> MuMap:
     """A file, on the planes of a sinogram and as wide as its bins."""
     positions = geometry.positions
     if geometry.length_unit != "mm":
@@ -37,37 +37,15 @@ def mu_of_planes(path: str | Path, unit: str | None, grid: Grid, geometry: Layou
         )
         grid = grid.resized(rows, columns, grid.pixel_size)
     mu = _checked_mu(path, per_mm * on_grid(path, image, grid, least_cover=0), unit)
-    return MuMap(mu, grid)
+    return MuMap(mu, grid, source=str(path))
 
 
-class MuMap:
-    """Attenuation in 1/mm on a grid whose centre lies at ``centre``, as x, y, z."""
-
-    def __init__(self, mu: np.ndarray, grid: Grid, centre: np.ndarray | None = None) -> None:
-        self.mu, self.grid = mu.astype(np.float32), grid
-        self.centre = np.zeros(3) if centre is None else centre
-
-    @classmethod
-    def read(cls, path: str | Path, unit: str | None, grid: Grid) -> "MuMap":
-        """A file, on the scan's grid and as far beyond it as the file reaches."""
-        per_mm, image = _per_mm(unit), placed(path, read_image(path), grid)
-        grid, centre = _grown(grid, image)
-        mu = _checked_mu(path, per_mm * on_grid(path, image, grid, least_cover=0), unit)
-        return cls(mu, grid, centre)
-
-    def integrals(self, angles: np.ndarray, positions: np.ndarray) -> np.ndarray:
-        """Along parallel beams, in each plane of a map that is centred on the axis."""
-        from torchpet.scan.line_integrals import line_integrals
-
-        return np.asarray(line_integrals(self.mu, self.grid, angles, positions), float)
-
-    def survival(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        """The chance that both photons escape, on each line."""
-        import torch
-
-        centred = Lines(*(ends - self.centre[: ends.shape[-1]] for ends in (first, second)))
-        integrals = centred.projection(self.grid).project(torch.from_numpy(self.mu)[None])
-        return np.exp(-integrals[0].double().numpy())
+def read_mu_map(path: str | Path, unit: str | None, grid: Grid) -> MuMap:
+    """A file, on the scan's grid and as far beyond it as the file reaches."""
+    per_mm, image = _per_mm(unit), placed(path, read_image(path), grid)
+    grid, centre = _grown(grid, image)
+    mu = _checked_mu(path, per_mm * on_grid(path, image, grid, least_cover=0), unit)
+    return MuMap(mu, grid, centre, str(path))
 
 
 def _grown(grid: Grid, image: Image) -> tuple[Grid, np.ndarray]:
@@ -117,7 +95,7 @@ def _checked_mu(path: str | Path, mu: np.ndarray, unit: str | None) -> np.ndarra
             )
     densest = np.percentile(mu[mu > 0], 99)
     if typical > _SOFT_TISSUE[1] or densest < _SOFT_TISSUE[0]:
-        doubt(
+        warn_and_note(
             f"{path}: its typical value is {typical / per_mm:.3g} in {unit}, but water has "
             f"{0.0096 / per_mm:.3g} at 511 keV. If it is for the energy of a CT or of SPECT, or "
             "in another unit, the activity will be far off. Convert it, or check data.mu_unit."

@@ -6,24 +6,29 @@ from pathlib import Path
 import numpy as np
 
 from torchpet.errors import InputError
-from torchpet.io.scans.doubts.notes import doubt
-from torchpet.io.scans.options import Options
+from torchpet.physics.consistency.notes import warn_and_note
 from torchpet.scan import Scan
 
-_EXCESS, _GROSS = 1.05, 1.5  # the background over the prompts: doubted, and refused
+_EXCESS, _GROSS = 1.05, 1.5  # the background over the prompts: noted, and refused
 _SURE = 5  # standard deviations
 _MOST_BINS = 2**21  # which are enough to judge the factors by
 _INVERT = "Correction factors are the reciprocals of data.factors: invert them."
 
 
-def check_background(scan: Scan, options: Options) -> None:
-    """The prompts include the background, so it cannot be more than they are."""
-    source, is_file = options.background, isinstance(options.background, str | Path)
-    for where, total, prompts in _totals(scan):
+def check_background(
+    scan: Scan, source: object, is_additive: bool, has_factors: bool, ranks: int = 1
+) -> None:
+    """The prompts include the background, so it cannot be more than they are.
+
+    ``source`` is ``data.background``; the flags say whether the user gave an additive term or
+    factors. They only choose the advice. A list's scan may be one of ``ranks`` shards.
+    """
+    is_file = isinstance(source, str | Path)
+    for where, total, prompts in _totals(scan, ranks):
         if total <= _EXCESS * prompts + _SURE * np.sqrt(total):
             continue
         remedy = "Give the expected counts in each bin of this frame, with randoms only once."
-        if options.additive is not None:
+        if is_additive:
             remedy = "data.additive must be the background divided by data.factors."
         elif is_file:
             remedy += " If data.background is STIR's additive term, give it as data.additive."
@@ -33,21 +38,21 @@ def check_background(scan: Scan, options: Options) -> None:
         )
         if is_file and not where and total > _GROSS * prompts:
             raise InputError(message)
-        doubt(message)
+        warn_and_note(message)
         return
-    if is_file and options.factors is not None and "additive" in Path(str(source)).name.lower():
-        doubt(
+    if is_file and has_factors and "additive" in Path(str(source)).name.lower():
+        warn_and_note(
             f"{source} is named like STIR's additive term, which the factors multiply. If it is "
             "that, give it as data.additive, in place of data.background."
         )
 
 
-def _totals(scan: Scan) -> Iterator[tuple[str, float, float]]:
+def _totals(scan: Scan, ranks: int) -> Iterator[tuple[str, float, float]]:
     """Those of the background and the prompts: in all, and where the background is highest."""
     live = np.ones((), bool) if scan.mask is None else scan.mask
     prompts = float(scan.counts.sum(where=live))
     if scan.sensitivity is not None:
-        yield "", scan.background_total or 0, scan.ranks * prompts
+        yield "", scan.background_total or 0, ranks * prompts
     elif (background := scan.background) is not None:
         yield "", float(background.sum(where=live)), prompts
         some = background.ravel()[:: 1 + background.size // _MOST_BINS]
@@ -57,7 +62,7 @@ def _totals(scan: Scan) -> Iterator[tuple[str, float, float]]:
 
 
 def check_factors(counts: np.ndarray, factors: np.ndarray) -> None:
-    """Doubt the factors of sinograms if they look like their own reciprocals."""
+    """Warn if the factors of sinograms look like their own reciprocals."""
     if counts.ndim < 2 or min(counts.shape[-2:]) < 8:
         return
     shape = (-1, *counts.shape[-2:])
@@ -65,12 +70,12 @@ def check_factors(counts: np.ndarray, factors: np.ndarray) -> None:
     factors = np.broadcast_to(factors, counts.shape).reshape(shape)[::step]
     counts = counts.reshape(shape)[::step]
     if _rises_in_the_body(counts, factors):
-        doubt(
+        warn_and_note(
             "The factors are higher through the body than beside it, as attenuation correction "
             f"factors are. {_INVERT}"
         )
     elif _opposes_the_counts(counts, factors):
-        doubt(
+        warn_and_note(
             "From bin to bin, the counts fall where the factors rise, as they do with "
             f"normalisation factors. {_INVERT}"
         )

@@ -5,8 +5,9 @@ import math
 import numpy as np
 
 from torchpet.errors import InputError
+from torchpet.physics.events import EventPiece
 from torchpet.scan import Events, Scan
-from torchpet.scan.scanner import EventList
+from torchpet.scan.scanner import Scanner
 
 _BEYOND = 0.1  # of the trues, which cannot come from outside the scanner
 _TESTED = 40_000  # events, which show a wrong sign by 8 sd or more in a head
@@ -15,18 +16,18 @@ _STRAY = 0.02  # of the mean: a floor under θ, so that no single event decides
 _SIGMAS = 5
 
 
-def refuse_picoseconds(events: EventList) -> None:
+def refuse_picoseconds(events: EventPiece, scanner: Scanner, tof_fwhm: float | None) -> None:
     if events.tof is None:
         return
-    radius = float(events.scanner.radii.max())
+    radius = float(scanner.radii.max())
     beyond = np.abs(events.tof) > radius
-    if events.delayed is not None and events.delayed.any():
+    if events.delayed.any():
         delayeds = beyond.sum(where=events.delayed)
         excess, trues = beyond.sum() - 2 * delayeds, len(beyond) - 2 * events.delayed.sum()
         suspect = excess > _BEYOND * max(trues, 0) + _SIGMAS * math.sqrt(beyond.sum())
     else:  # randoms may lie anywhere, and may be half of all
         suspect = beyond.mean() > 3 * _BEYOND
-    if suspect or (events.tof_fwhm or 0) > 1.5 * radius and beyond.mean() > _BEYOND:
+    if suspect or (tof_fwhm or 0) > 1.5 * radius and beyond.mean() > _BEYOND:
         raise InputError(
             f"{beyond.mean():.0%} of its tof offsets lie beyond the scanner's radius of "
             f"{radius:.0f} mm, so they look like picoseconds. Give tof, tof_fwhm and tof_window "

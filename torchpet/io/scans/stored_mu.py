@@ -1,4 +1,4 @@
-"""Where a scan's mu-map has tissue, which the report draws on the image."""
+"""What a scan keeps of its mu-map: the map itself, and its outline for the report."""
 
 import warnings
 from pathlib import Path
@@ -6,10 +6,33 @@ from pathlib import Path
 import numpy as np
 
 from torchpet.errors import InputError
+from torchpet.grid import Grid
 from torchpet.io.images import on_grid, read_image
 from torchpet.io.scans.options import Options
 from torchpet.io.scans.scan_file import ScanFile
 from torchpet.scan import Scan
+from torchpet.scan.checks import as_real
+from torchpet.scan.mu_map import MuMap
+
+
+def mu_map_arrays(mu_map: MuMap | None) -> dict[str, np.ndarray | None]:
+    """By the scan file's keys. ``mu_map_grid`` is the pixel size, plane spacing and centre."""
+    if mu_map is None:
+        return {}
+    grid = mu_map.grid
+    place = np.array([grid.pixel_size, grid.plane_spacing, *mu_map.centre])
+    return {"mu_map": mu_map.mu, "mu_map_grid": place, "mu_map_affine": grid.placement}
+
+
+def stored_mu_map(file: ScanFile, options: Options) -> MuMap | None:
+    """The map that ``write_scan`` stored, unless the user replaces the factors that held it."""
+    if options.factors is not None or (place := file.array("mu_map_grid", None)) is None:
+        return None
+    mu, place = as_real("mu_map", file.needed("mu_map")), place.ravel()
+    if place.size != 5 or not (np.isfinite(place).all() and np.isfinite(mu).all()):
+        raise InputError("mu_map and mu_map_grid are not as torchpet wrote them. Leave them out.")
+    grid = Grid(mu.shape, float(place[0]), float(place[1]), file.array("mu_map_affine", None))
+    return MuMap(mu, grid, place[2:])
 
 
 def with_mu_outline(scan: Scan, options: Options, file: ScanFile | None = None) -> Scan:

@@ -1,27 +1,15 @@
 """Whether the sinograms of a span are sums over their pairs of rings, or means."""
 
-from pathlib import Path
-
 import numpy as np
 
-from torchpet.io.files import split_key
-from torchpet.io.scans.doubts.notes import doubt
-from torchpet.io.scans.options import Options
-from torchpet.io.scans.stir.projection_data import ProjectionData, Segment, is_interfile
+from torchpet.physics.consistency.notes import warn_and_note
+from torchpet.physics.sinograms.layout import Segment, Sinograms
 
 _NEAR, _SURE = 0.35, 4  # a slope's distance from one answer, and its errors from the other
 
 
-def interfile_of(source: object) -> Path | None:
-    """The header that an option names, if it names one."""
-    if isinstance(source, str | Path) and is_interfile(path := split_key(source)[0]):
-        return path
-    return None
-
-
-def pair_weights(prompts: ProjectionData, segment: Segment, options: Options) -> np.ndarray:
-    """What multiplies the factors of each sinogram. Those of an ``.hs`` file hold the pairs."""
-    summed = options.span == "summed" or not (options.span or interfile_of(options.factors))
+def pair_weights(prompts: Sinograms, segment: Segment, summed: bool) -> np.ndarray:
+    """What multiplies the factors of each sinogram: its ring pairs, if they are ``summed``."""
     pairs = segment.pairs(prompts.rings) if summed else np.ones(segment.size)
     return pairs.astype(np.float32)[:, None, None]
 
@@ -49,13 +37,13 @@ def follows_pairs(totals: np.ndarray, pairs: np.ndarray, counted: bool) -> bool 
     return None
 
 
-def check_span(prompts: ProjectionData, options: Options) -> None:
+def check_span(prompts: Sinograms, factors: Sinograms | None, summed: bool, name: str) -> None:
     """Warn if the counts follow the ring pairs and the factors do not, or the reverse."""
     segment = max(prompts.segments, key=lambda x: (x.low < x.high, x.size))
     if segment.low == segment.high:
         return
 
-    def follows(data: ProjectionData, weights: np.ndarray | float, counted: bool) -> bool | None:
+    def follows(data: Sinograms, weights: np.ndarray | float, counted: bool) -> bool | None:
         if segment not in data.segments:
             return None
         number = data.segments.index(segment)
@@ -64,10 +52,10 @@ def check_span(prompts: ProjectionData, options: Options) -> None:
             totals = sum(np.nansum(x, axis=(1, 2), dtype=float) for x in parts) * weights
         return follows_pairs(np.asarray(totals) * data.scale, segment.pairs(prompts.rings), counted)
 
-    weights = pair_weights(prompts, segment, options).ravel()
+    weights = pair_weights(prompts, segment, summed).ravel()
     in_counts, in_factors = follows(prompts, 1.0, True), bool(weights.max() > 1)
-    if path := interfile_of(options.factors):
-        stated = follows(ProjectionData(path, options.bin_size), weights, False)
+    if factors is not None:
+        stated = follows(factors, weights, False)
         if stated is None:
             return
         in_factors = stated
@@ -84,4 +72,4 @@ def check_span(prompts: ProjectionData, options: Options) -> None:
             "will be wrong along the axis. If it was averaged over them, as by STIR's SSRB, or "
             "projected by STIR, set data.span=averaged and give factors without them."
         )
-    doubt(f"{prompts.path}: {message}")
+    warn_and_note(f"{name}: {message}")

@@ -5,12 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchpet.io.progress import tracked
-from torchpet.io.scans.delayeds import smooth_levels, smooth_pattern
-from torchpet.io.scans.options import Options
-from torchpet.io.scans.stir.companions import Companion, Where
-from torchpet.io.scans.stir.projection_data import ProjectionData
-from torchpet.io.scans.stir.spans import pair_weights
+from torchpet.physics.delayeds import smooth_levels, smooth_pattern
+from torchpet.physics.sinograms.acquisition import PerBin, SinogramAcquisition, Where
+from torchpet.physics.sinograms.spans import pair_weights
+from torchpet.progress import tracked
 
 
 class Bins(NamedTuple):
@@ -24,20 +22,12 @@ class Bins(NamedTuple):
 class Corrections:
     """All but the calibration and the mu-map."""
 
-    def __init__(self, prompts: ProjectionData, options: Options) -> None:
-        self._prompts, self._additive = prompts, options.additive is not None
-        self._pairs = [pair_weights(prompts, segment, options) for segment in prompts.segments]
-        self._mask, self._factors, self._background, delayeds = (
-            None
-            if (source := getattr(options, name)) is None
-            else Companion(name, source, prompts, options.bin_size)
-            for name in (
-                "mask",
-                "factors",
-                "additive" if self._additive else "background",
-                "delayeds",
-            )
-        )
+    def __init__(self, acquisition: SinogramAcquisition) -> None:
+        self._prompts = prompts = acquisition.data
+        summed, delayeds = acquisition.sums_ring_pairs, acquisition.delayeds
+        self._pairs = [pair_weights(prompts, segment, summed) for segment in prompts.segments]
+        self._mask, self._factors = acquisition.mask, acquisition.factors
+        self._background, self._additive = acquisition.background, acquisition.is_additive
         self._timed = any(x and x.times > 1 for x in (self._mask, self._factors, self._background))
         # Arc correction can give bins beyond the ring, where there is no line.
         self._inside = np.abs(prompts.positions) < prompts.radius
@@ -79,7 +69,7 @@ class Corrections:
             background = randoms if background is None else background + randoms
         return Bins(live, factors, background)
 
-    def _smoothed(self, delayeds: Companion) -> tuple[list[np.ndarray], np.ndarray] | None:
+    def _smoothed(self, delayeds: PerBin) -> tuple[list[np.ndarray], np.ndarray] | None:
         """The randoms of a bin are its sinogram's level times a pattern that all of them share."""
         prompts, levels = self._prompts, []
         summed, exposure = np.zeros((2, prompts.views, prompts.bins))

@@ -1,4 +1,4 @@
-"""A pass over all the lines that a scanner has, which a list itself leaves out."""
+"""The sensitivity: a pass over all of a scanner's lines, which are made in batches and not kept."""
 
 import math
 from collections.abc import Iterator
@@ -6,25 +6,24 @@ from collections.abc import Iterator
 import numpy as np
 
 from torchpet.grid import Grid
-from torchpet.io.progress import tracked
-from torchpet.ranks.place import Readers
+from torchpet.progress import tracked
 from torchpet.scan.geometry import Lines
 from torchpet.scan.pools import Sample, reach
 from torchpet.scan.scanner import Scanner
 
 _SAMPLE = 300_000  # lines kept for the test of fit: 100 in each pool
 _BATCH = 2**19  # pairs
-_TRIAL = 100_000  # pairs, which tell what share of all meets the grid
+_TRIAL = 100_000  # pairs, which tell what fraction of all meets the grid
 # Even at random, 30 lines for each event would add only a thirtieth to the counts' own variance.
 _LINES_PER_EVENT, _LEAST_LINES = 30, 50
 
 
-class Survey:
+class SensitivitySum:
     """Adds up the ``sensitivity``, and keeps a random ``sample`` of about ``lines`` lines."""
 
     def __init__(self, grid: Grid, lines: float, seed: int = 0) -> None:
         self.grid, self.sensitivity = grid, np.zeros(grid.shape)
-        self._share, self._random = min(_SAMPLE / max(lines, 1), 1), np.random.default_rng(seed)
+        self._fraction, self._random = min(_SAMPLE / max(lines, 1), 1), np.random.default_rng(seed)
         self._tables = [np.zeros((0, 9), np.float32)]
 
     def add(self, lines: Sample) -> None:
@@ -34,17 +33,20 @@ class Survey:
         weights = torch.from_numpy((lines.factors / lines.chance).astype(np.float32))
         projection = Lines(lines.first, lines.second).projection(self.grid)
         self.sensitivity += projection.back_project(weights[None])[0].numpy()
-        kept = self._random.random(len(weights)) < self._share
+        self.add_to_sample(lines)
+
+    def add_to_sample(self, lines: Sample) -> None:
+        kept = self._random.random(len(lines.chance)) < self._fraction
         some = Sample(*(column[kept] for column in lines))
-        self._tables.append(some._replace(chance=some.chance * self._share).table())
+        self._tables.append(some._replace(chance=some.chance * self._fraction).table())
 
     @property
     def sample(self) -> np.ndarray:
         return np.concatenate(self._tables)
 
 
-class Pairs:
-    """The coincident pairs that may meet the grid: all, or an even share of them that will do.
+class CoincidentPairs:
+    """The coincident pairs that may meet the grid: all, or an even part of them that will do.
 
     That is 30 for each of the ``events``, and at least 50 for each voxel.
     """
@@ -60,10 +62,7 @@ class Pairs:
         self._stride = max(int(useful * self._total / wanted), 1)
         self.chance, self.count = 1 / self._stride, useful * self._total / self._stride
 
-    def __iter__(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        return self.among(Readers())
-
-    def among(self, group: Readers) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def batches(self, rank: int = 0, ranks: int = 1) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """One pair at random from each run of ``_stride``, in the order of a triangular table.
 
         The ranks take the batches in turn.
@@ -72,7 +71,7 @@ class Pairs:
         for start in tracked(range(0, self._total, _BATCH * stride), "Finding the sensitivity"):
             index = np.arange(start, min(start + _BATCH * stride, self._total), stride)
             index = index + random.integers(stride, size=len(index))
-            if start // (_BATCH * stride) % group.size != group.rank:
+            if start // (_BATCH * stride) % ranks != rank:
                 continue
             index = index[index < self._total]
             row = ((1 + np.sqrt(1 + 8.0 * index)) // 2).astype(np.int64)

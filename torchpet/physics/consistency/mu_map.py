@@ -10,12 +10,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from torchpet.io.scans.attenuation import MuMap
-from torchpet.io.scans.conventions import Layout
-from torchpet.io.scans.doubts.notes import doubt
-from torchpet.io.scans.doubts.pooling import Pooled, Sums, pool_lines, pool_planes
-from torchpet.io.scans.options import Options
-from torchpet.scan import Scan
+from torchpet.physics.consistency.notes import warn_and_note
+from torchpet.physics.consistency.pooling import Pooled, Sums, pool_lines, pool_planes
+from torchpet.scan import ParallelBeam, Scan
+from torchpet.scan.line_integrals import line_integrals
+from torchpet.scan.mu_map import MuMap
 
 _MATTER, _MARGIN = 0.0005, 5.0  # per mm, well below lung; mm, by which a scanner blurs
 # A line is hot above this share of the usual rate: with a background, and with scatter left in.
@@ -27,21 +26,23 @@ _SHIFTS = np.arange(-4, 5) / 10  # of the body's radius
 _REMEDY = "Check its position and orientation, and register it to the scan."
 
 
-def check_planes(bins: dict[str, np.ndarray], layout: Layout, mu: MuMap, options: Options) -> None:
+def check_planes(
+    bins: dict[str, np.ndarray], geometry: ParallelBeam, mu: MuMap, scatter_left_in: bool
+) -> None:
     """``bins`` are the sinograms, before the map has multiplied their factors."""
-    beside = _outline(mu).integrals(layout.angles, layout.positions) < _MATTER
-    spacing = mu.grid.plane_spacing
-    _check(pool_planes(bins, layout.angles, layout.positions, spacing, beside), mu, options)
+    beside = _outline(mu).integrals(geometry) < _MATTER
+    lines = geometry.angles, geometry.bin_positions
+    _check(pool_planes(bins, *lines, mu.grid.plane_spacing, beside), mu, scatter_left_in)
 
 
-def check_lines(scan: Scan, sample: np.ndarray | None, mu: MuMap | None, options: Options) -> None:
-    """The scan's factors hold the map. A list is checked only if there is a ``sample``."""
-    is_list = scan.sensitivity is not None
-    if mu is None or options.mu_map is None or is_list and (sample is None or not len(sample)):
+def check_lines(scan: Scan, sample: np.ndarray | None, scatter_left_in: bool) -> None:
+    """Check the scan's map, if it is from a user's file. A list needs a ``sample`` for that."""
+    mu, is_list = scan.mu_map, scan.sensitivity is not None
+    if mu is None or not mu.source or is_list and (sample is None or not len(sample)):
         return
     outline = _outline(mu)
     pooled = pool_lines(scan, sample, mu.survival, lambda *x: outline.survival(*x) > 1 - _MATTER)
-    _check(pooled, mu, options, has_scatter=is_list and scan.sample is None)
+    _check(pooled, mu, scatter_left_in)
 
 
 def _outline(mu: MuMap) -> MuMap:
@@ -52,14 +53,14 @@ def _outline(mu: MuMap) -> MuMap:
     return MuMap(grown * _MATTER, mu.grid, mu.centre)
 
 
-def _check(pooled: Pooled, mu: MuMap, options: Options, has_scatter: bool = False) -> None:
+def _check(pooled: Pooled, mu: MuMap, scatter_left_in: bool) -> None:
     with np.errstate(all="ignore"):
         floor = _floor(pooled.every)
-        share = _uncovered(pooled, floor, _HOT[has_scatter or options.background is None])
+        share = _uncovered(pooled, floor, _HOT[scatter_left_in])
         move = _better_place(pooled, floor, mu)
     if share:
-        doubt(
-            f"{options.mu_map} does not cover the activity: {share} lie on lines that miss it"
+        warn_and_note(
+            f"{mu.source} does not cover the activity: {share} lie on lines that miss it"
             + (
                 f", and it fits them better {move}. "
                 if move
@@ -68,7 +69,7 @@ def _check(pooled: Pooled, mu: MuMap, options: Options, has_scatter: bool = Fals
             + _REMEDY
         )
     elif move and move.startswith("mirrored"):  # scatter that is left in can pass for a shift
-        doubt(f"{options.mu_map} seems misplaced: it fits the counts better {move}. {_REMEDY}")
+        warn_and_note(f"{mu.source} seems misplaced: it fits the counts better {move}. {_REMEDY}")
 
 
 def _floor(sums: Sums) -> float:
@@ -139,8 +140,6 @@ def _places(
     mu: MuMap, angles: np.ndarray, s: np.ndarray, borders: np.ndarray, radius: float
 ) -> Iterator[tuple[str, np.ndarray]]:
     """The map's integrals in each cell: as it lies, and then moved in each way."""
-    from torchpet.scan.line_integrals import line_integrals
-
     volume = mu.mu.reshape(-1, *mu.mu.shape[-2:])
     z = (np.arange(len(volume)) - (len(volume) - 1) / 2) * mu.grid.plane_spacing + mu.centre[2]
     weights = ((z >= borders[:-1, None]) & (z < borders[1:, None])).astype(np.float32)

@@ -6,11 +6,10 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from torchpet.grid import Grid
-from torchpet.io.progress import tracked
-from torchpet.io.scans.lists.survey import Survey
-from torchpet.io.scans.stir.corrections import Corrections
-from torchpet.io.scans.stir.flight import FlightBins
-from torchpet.io.scans.stir.projection_data import ProjectionData
+from torchpet.physics.sensitivity import SensitivitySum
+from torchpet.physics.sinograms.corrections import Corrections
+from torchpet.physics.sinograms.layout import FlightBins, Sinograms
+from torchpet.progress import tracked
 from torchpet.scan.geometry import Lines
 from torchpet.scan.pools import Sample, reach
 
@@ -23,7 +22,7 @@ _TAIL, _STEPS = 4, 256  # the table of the window's blurred edge: its reach in s
 class _Chosen:
     """The lines that may meet the grid: all, or one at random from each run of ``stride``."""
 
-    def __init__(self, data: ProjectionData, grid: Grid, counts: float) -> None:
+    def __init__(self, data: Sinograms, grid: Grid, counts: float) -> None:
         self._data = data
         self._near = np.flatnonzero(np.abs(data.positions) < min(reach(grid), data.radius))
         total = sum(segment.size for segment in data.segments) * data.views * len(self._near)
@@ -48,19 +47,20 @@ class _Chosen:
             yield number, (axial, view, self._near[column])
 
 
-def surveyed(
-    data: ProjectionData,
+def sensitivity_and_sample(
+    data: Sinograms,
     corrections: Corrections,
     scale: Callable[[np.ndarray], np.ndarray],
     grid: Grid,
     counts: float,
-) -> tuple[np.ndarray, np.ndarray | None]:
-    """The sensitivity, and a sample unless a line's factor changes with the time of flight.
+) -> tuple[np.ndarray, np.ndarray]:
+    """``scale`` gives what multiplies the factors of lines, from their ends.
 
-    ``scale`` gives what multiplies the factors of lines, from their ends.
+    If a line's factor changes with the time of flight, the sample has its mean factor, and cannot
+    tell the mean counts. Its background is then NaN.
     """
     chosen, random = _Chosen(data, grid, counts), np.random.default_rng(2)
-    survey, timed, is_even = Survey(grid, chosen.count), np.zeros(grid.shape), True
+    total, timed, is_even = SensitivitySum(grid, chosen.count), np.zeros(grid.shape), True
     for number, where in chosen:
         if not len(where[0]):
             continue
@@ -77,10 +77,14 @@ def surveyed(
             is_even &= bool(even.all())
             ends, share = _cut(data.flight, ends, random)
             factors *= share
-        if is_even:
-            chance = np.full(len(background), 1 / chosen.stride)
-            survey.add(Sample(ends[0], ends[1], factors[0], background, chance))
-    return survey.sensitivity if data.flight is None else timed, survey.sample if is_even else None
+        own = factors[0] if is_even else factors.mean(axis=0)
+        chance = np.full(len(background), 1 / chosen.stride)
+        add = total.add if data.flight is None else total.add_to_sample
+        add(Sample(ends[0], ends[1], own, background, chance))
+    sample = Sample.of(total.sample)
+    if not is_even:
+        sample.background[:] = np.nan
+    return total.sensitivity if data.flight is None else timed, sample.table()
 
 
 def _timed_sensitivity(

@@ -1,0 +1,61 @@
+"""From a decoded list to a scan: the user's options go in, and the physics does the rest."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from torchpet.errors import InputError
+from torchpet.io.scans.mu_maps import read_mu_map
+from torchpet.io.scans.options import Options
+from torchpet.io.scans.scan_file import named_array
+from torchpet.io.scans.scan_grid import adjusted_grid, require_own_grid
+from torchpet.physics.acquisition import Acquisition
+from torchpet.physics.list_scan import scan_of_events
+from torchpet.ranks.place import readers
+from torchpet.scan import Scan
+from torchpet.scan.checks import as_vector
+
+
+def scan_of_list(decoded: Acquisition, options: Options) -> Scan:
+    return scan_of_events(with_options(decoded, options), window_of(options), readers())
+
+
+def with_options(decoded: Acquisition, options: Options) -> Acquisition:
+    """The acquisition with the user's grid, mu-map, scatter, half-life and calibration."""
+    supplied, mu_map = decoded.supplied, decoded.mu_map
+    grid, truth = adjusted_grid(decoded.grid, decoded.truth, options)
+    require_own_grid(supplied.sensitivity, grid, decoded.grid)
+    if supplied.scatter is None and names_scatter(options):
+        supplied = supplied._replace(scatter=named_array("background", options.background).ravel())
+    if options.mu_map is not None:
+        if supplied.factors is not None or supplied.sensitivity is not None:
+            raise InputError(
+                "its factors or sensitivity are given, and must hold the attenuation already. "
+                "Leave out data.mu_map, or those arrays."
+            )
+        mu_map = read_mu_map(options.mu_map, options.mu_unit, grid)
+    return replace(
+        decoded,
+        grid=grid,
+        truth=truth,
+        mu_map=mu_map,
+        supplied=supplied,
+        half_life=decoded.half_life if options.half_life is None else options.half_life,
+        must_correct_decay=options.half_life is not None,
+        calibration=decoded.calibration * options.calibration,
+        activity_unit=options.activity_unit or decoded.activity_unit,
+    )
+
+
+def names_scatter(options: Options) -> bool:
+    """An event file's own ``background`` is used unasked, and is not added twice."""
+    return options.background is not None and options.background != "background"
+
+
+def window_of(options: Options) -> np.ndarray | None:
+    if options.time is None:
+        return None
+    window = as_vector("data.time", options.time)
+    if len(window) != 2 or not window[0] < window[1]:
+        raise InputError(f"data.time must be [start,end] in seconds; got {options.time}.")
+    return window

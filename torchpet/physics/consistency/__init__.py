@@ -1,0 +1,1 @@
+"""Consistency checks: the mu-map, factors, background and time of flight against the counts."""
