@@ -6,9 +6,12 @@ from scipy import ndimage, sparse, special
 import torchpet as tp
 from tests.commands import skip_reports
 from torchpet.analysis.diagnostics import mcse
+from torchpet.jobs import estimates
 from torchpet.jobs.side_images import with_images
+from torchpet.model.anatomy.image_weight import UNRELATED
 from torchpet.model.assembly import assemble
 from torchpet.model.target import Target
+from torchpet.model.unknowns import bound
 from torchpet.sampling.sheared import Shear
 
 SIZE, FINE, FWHM = 24, 4, 2.0
@@ -82,7 +85,7 @@ def test_the_levels_match_importance_sampling():
             assert (error < 0.08).all()
 
 
-def test_the_slopes_of_all_unknowns_match_differences():
+def test_the_gradients_of_all_unknowns_match_differences():
     operator, scan = tp.Radon(FWHM, 0.3), scan_of(ACTIVITY + 6 * disc(3, -5, 1.2), 1e5)
     posterior = posterior_of(scan, torch.float64, operator, labels=LABELS, error=0.3, image=X**2)
     target, generator = Target(posterior), torch.Generator().manual_seed(0)
@@ -158,10 +161,37 @@ def test_the_counts_decide_whether_an_image_is_followed(related):
     assert result.summary["hyperparameters"]["image_weight"] == related
 
 
+GIVEN = {"variance": 1.0, "length": 3.0}
+
+
+class Quartic(tp.Prior):
+    def forward(self, z):
+        return 1e-4 * (z**4).sum((1, 2)).double()
+
+
+@pytest.mark.parametrize(
+    "prior",
+    [tp.Matern(**GIVEN), tp.Matern(**GIVEN, tv_weight=0.1), Quartic(**GIVEN)],
+    ids=["Gaussian", "TV", "subclass"],
+)
+def test_an_unrelated_image_is_dropped_though_the_prior_is_given(prior):
+    anatomy, engine = tp.Anatomy(image=np.sin(1.1 * X + 0.7 * Y)), tp.Engine(warmup=0, draws=4)
+    summary = tp.reconstruct(scan_of(ACTIVITY), prior=prior, anatomy=anatomy, engine=engine).summary
+    assert summary["hyperparameters"].items() >= {"image_weight": 0, **GIVEN}.items()
+    assert UNRELATED in summary["notes"]
+
+
+def test_the_mode_drops_an_unrelated_image_too(monkeypatch):
+    monkeypatch.setattr(estimates, "_minimum", lambda posterior, *_: posterior.hyperparameters)
+    anatomy = tp.Anatomy(image=np.sin(1.1 * X + 0.7 * Y))
+    learnt = tp.map_estimate(scan_of(ACTIVITY), prior=tp.Matern(**GIVEN), anatomy=anatomy)
+    assert learnt["image_weight"] == 0
+
+
 def test_the_shifts_have_the_stated_size_where_there_is_contrast():
     shifts = posterior_of(scan_of(ACTIVITY), labels=LABELS, error=0.5).anatomy.outlines.shifts
-    shifts.amounts.white = torch.eye(shifts.amounts.shape[0])
-    across = shifts()[:, 1, SIZE // 2 + 2, SIZE // 2 - 6]  # at the hot disc's left edge
+    with bound({"outline_shifts": torch.eye(shifts.amounts.shape[0])}):
+        across = shifts()[:, 1, SIZE // 2 + 2, SIZE // 2 - 6]  # at the hot disc's left edge
     assert float(across.norm()) == pytest.approx(0.5, rel=0.25)
 
 

@@ -63,6 +63,8 @@ def assemble(
     posterior = cast(Posterior(data, reparametrization, prior, start, anatomy), device, dtype)
     if anatomy is not None and anatomy.leaves_only_texture:
         _expect_only_texture(posterior)
+    learnt = posterior.learnt
+    reparametrization.may_learn_blur = "variance" in learnt and "edge_weight" not in learnt
     _require_a_value_for_each_chain(posterior)
     for name in posterior.unknowns.by_name.keys() - posterior.learning_unknowns().by_name.keys():
         warnings.warn(
@@ -89,6 +91,7 @@ def _make_exponential(shape: Reparametrization, typical: float) -> None:
 def _expect_only_texture(posterior: Posterior) -> None:
     """The field has no edges to spare, and a first image says nothing of its variance."""
     prior, shape, start = posterior.prior, posterior.reparametrization, posterior.start
+    prior.is_texture = True
     if (edges := posterior.terms.get("edges")) is not None and "edge_weight" in edges.learnt:
         edges.learnt = set()
     if "variance" in prior.learnt:

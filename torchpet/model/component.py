@@ -6,6 +6,7 @@ from typing import Any, ClassVar, TypeVar
 import torch
 from torch import Tensor, nn
 
+from torchpet.model.learning.update import Update
 from torchpet.state.settings import Configurable
 
 Module = TypeVar("Module", bound=nn.Module)
@@ -32,6 +33,10 @@ class Component(Configurable, nn.Module):
         self.hyperparameters: dict[str, float] = {}
         #: Those of them that the warm-up is to learn.
         self.learnt: set[str] = set()
+
+    def offered_updates(self) -> list[Update]:
+        """New rules for learning what is in ``learnt``. The warm-up calls them after each step."""
+        return []
 
     def update(self, **values: Any) -> None:
         """Put new hyperparameters, or learnt maps, in force."""

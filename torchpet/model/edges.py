@@ -9,6 +9,8 @@ from torch import Tensor
 from torchpet.grid import Grid
 from torchpet.kernels.chains import inner
 from torchpet.kernels.graph import Graph
+from torchpet.model.learning.edges import EdgeUpdate
+from torchpet.model.learning.update import Update
 from torchpet.model.links import offsets
 from torchpet.model.terms import Term
 
@@ -40,6 +42,9 @@ class Edges(Term):
     @property
     def is_active(self) -> bool:
         return any(self.hyperparameters.values())
+
+    def offered_updates(self) -> list[Update]:
+        return [EdgeUpdate(self, self.roughness)] if self.learnt else []
 
     def forward(self, z: Tensor) -> Tensor:
         return inner(z, self.gradient(z)) / 2

@@ -32,6 +32,7 @@ class Gaussian(nn.Module):
 
     mean: Tensor
     scales: Tensor
+    length: float
 
     def __init__(self, grid: Grid) -> None:
         super().__init__()
@@ -53,6 +54,7 @@ class Gaussian(nn.Module):
         raise NotImplementedError
 
     def define(self, variance: float, length: float, mean: float | Tensor) -> None:
+        self.length = length
         self.mean = torch.as_tensor(mean, dtype=torch.float64).to(self.mean)
         self.scales = (variance * self.spectrum(length)).sqrt().to(self.mean)
         for name, basis, kept in zip(

@@ -44,9 +44,9 @@ def links_for(guide: Tensor, grid: Grid, inside: Tensor, window: float) -> Tenso
     axes, spacing = range(len(shape)), grid.spacing[-len(shape) :]
     ratios = [grid.pixel_size / h for h in spacing]
     guide, inside = guide.reshape(shape), _between(inside.reshape(shape), axes)
-    slopes = [ratios[a] * _between(guide.diff(dim=a), set(axes) - {a}) for a in axes]
+    gradient = [ratios[a] * _between(guide.diff(dim=a), set(axes) - {a}) for a in axes]
     pairs = list(itertools.combinations_with_replacement(axes, 2))
-    products = torch.stack([slopes[a] * slopes[b] for a, b in pairs])
+    products = torch.stack([gradient[a] * gradient[b] for a, b in pairs])
     structure = dict(zip(pairs, blur(products, [window / h for h in spacing]), strict=True))
     w = {(a, b): x * ratios[a] * ratios[b] for (a, b), x in _weights(structure, inside).items()}
 

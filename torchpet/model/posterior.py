@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torchpet.model.anatomy import Anatomy
 from torchpet.model.component import Component
 from torchpet.model.data_term import DataTerm
+from torchpet.model.learning.update import Update
 from torchpet.model.priors import Prior
 from torchpet.model.reparametrizations import Reparametrization
 from torchpet.model.unknowns import Gradients, Position, Unknowns, bound
@@ -98,16 +99,16 @@ class Posterior(nn.Module):
         """The hyperparameters and maps of the prior that the warm-up is to choose."""
         return self.prior.learnt.union(*(term.learnt for term in self.terms.values()))
 
-    def update(self, values: Mapping[str, Any]) -> None:
-        """Give hyperparameters and learnt maps to the components that learn them."""
-        left = dict(values)
-        for part in self.components.values():
-            if own := {
-                name: left.pop(name) for name in values if name in part.learnt & left.keys()
-            }:
-                part.update(**own)
-        if left:
-            raise KeyError(f"no component learns {', '.join(left)}")
+    def offered_updates(self) -> list[tuple[str, Update]]:
+        """The components' rules for learning, each with the name of its component."""
+        parts = self.components.items()
+        return [(owner, update) for owner, part in parts for update in part.offered_updates()]
+
+    def update(self, values: Mapping[str, Mapping[str, Any]]) -> None:
+        """Put hyperparameters and learnt maps in force, given by component as in ``frozen``."""
+        for owner, own in values.items():
+            if own:
+                self.components[owner].update(**own)
 
     @property
     def centre(self) -> Position:

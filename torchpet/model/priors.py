@@ -13,6 +13,8 @@ from torchpet.grid import Grid
 from torchpet.model.component import Component, pull_back
 from torchpet.model.edges import Edges
 from torchpet.model.gaussian import ExponentialField, Gaussian, MaternField
+from torchpet.model.learning.spectrum import MeanUpdate, SpectrumUpdate
+from torchpet.model.learning.update import Update
 from torchpet.model.terms import Term, TotalVariation
 from torchpet.state.settings import AUTO, auto_or_number
 
@@ -44,6 +46,8 @@ class Prior(Component):
     grid: Grid
     gaussian: Gaussian
     activity: Callable[[Tensor], Tensor]
+    #: Whether z is only the texture within labelled structures, which hold the edges.
+    is_texture = False
 
     def __init__(
         self,
@@ -91,6 +95,12 @@ class Prior(Component):
 
     def _measure(self, grid: Grid) -> Gaussian:
         return MaternField(grid)
+
+    def offered_updates(self) -> list[Update]:
+        updates: list[Update] = [MeanUpdate()] if "mean" in self.learnt else []
+        if self.learnt & {"variance", "length"}:
+            updates.append(SpectrumUpdate(self, self.is_texture))
+        return updates
 
     def update(self, **hyperparameters: float) -> None:
         super().update(**hyperparameters)

@@ -8,6 +8,8 @@ from torchpet.grid import Grid
 from torchpet.kernels import pointwise
 from torchpet.kernels.differences import diffuse
 from torchpet.model.component import Component, pull_back
+from torchpet.model.learning.smoothing import SmoothingUpdate
+from torchpet.model.learning.update import Update
 from torchpet.state.settings import AUTO, auto_or_number
 
 _FIRST_UNIT = 0.7  # of the typical activity, so that the object straddles the map's bend
@@ -21,6 +23,8 @@ class Reparametrization(Component):
     _derived = ("backward", "inverse")
     grid: Grid
     typical: float
+    #: Whether a blur may be learnt: the prior's scale is free, and no edge term takes its place.
+    may_learn_blur = False
 
     def setup(self, grid: Grid, typical: float) -> None:
         """``typical`` is the activity in the object, from a few steps of MLEM."""
@@ -76,6 +80,9 @@ class Softplus(Reparametrization):
         if "unit" in self.learnt and type(self).forward is Softplus.forward:
             power = self._power or 2.0
             self.update(unit=self.typical / _TYPICAL_Z**power, power=power)
+
+    def offered_updates(self) -> list[Update]:
+        return [SmoothingUpdate(self)] if self.may_learn_blur and "smoothing" in self.learnt else []
 
     def forward(self, z: Tensor) -> Tensor:
         return self._blur(pointwise.softplus(z, *self._shape))

@@ -17,6 +17,8 @@ from torchpet.state import Stateful
 #: their number of chains still sample one posterior, and can be merged.
 LEARNING_CHAINS, _LEARNING_SEED = 16, 1903_02075
 
+#: Hyperparameters and learnt maps, by the name of their component.
+Values = Mapping[str, Mapping[str, Any]]
 Curves = dict[str, Sequence[Sequence[float]]]
 
 
@@ -24,7 +26,7 @@ class Choice(NamedTuple):
     """A step of a stage: how it went, new hyperparameters, and where chains are to be put."""
 
     info: Info
-    values: Mapping[str, Any] = {}
+    values: Values = {}
     moved: Position | None = None  # all of a position, or a part
 
 
@@ -48,7 +50,7 @@ class Stage(Stateful):
     def all_chains(self) -> list[Chains]:
         return [self.chains]
 
-    def first_values(self) -> Mapping[str, Any]:
+    def first_values(self) -> Values:
         """The hyperparameters to begin with."""
         return {}
 

@@ -49,12 +49,12 @@ class AdmissibleSearch(Stage):
     def advance(self, generator: torch.Generator) -> Choice:
         info, posterior = self.chains.step(generator), self._posterior
         if self._is_measuring():
-            draw = posterior.reported(self.chains.state.z)
+            draw = posterior.reported(self.chains.position)
             self.measured.append(predictive_fit(posterior, [draw] * _REPLICATES, generator).p_b)
         if len(self.measured) == _MEASURE:
             self._record()
             if (weight := self._next_weight()) is not None:
-                return Choice(info, {"tv_weight": weight})
+                return Choice(info, {"tv": {"tv_weight": weight}})
             self.steps, self.notes = self.taken + 1, []
         return Choice(info)
 

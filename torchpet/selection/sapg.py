@@ -10,7 +10,7 @@ from torchpet.model.posterior import Posterior
 from torchpet.model.target import Target
 from torchpet.model.unknowns import Position, Unknowns
 from torchpet.sampling.chains import Chains
-from torchpet.sampling.warm_up import Choice, Stage
+from torchpet.sampling.warm_up import Choice, Stage, Values
 from torchpet.selection.admissible import (
     CUT_SHORT,
     LADDER,
@@ -23,7 +23,7 @@ from torchpet.selection.admissible import (
 
 _SETTLE, _UPDATES = 12, 48  # steps: for the prior's chains to leave the posterior, then of λ
 _DECAY = 0.8  # of the steps with each turn: within (0.5, 1], as stochastic approximation needs
-_VARIANCE_RATE = 0.25  # of the running mean of the slope's variance
+_VARIANCE_RATE = 0.25  # of the running mean of the gradient's variance
 _LONGEST_STEP = 0.3  # in log λ
 _NEGLIGIBLE = 0.01  # a λ below this share of the search's scale counts as zero
 
@@ -31,7 +31,7 @@ _NEGLIGIBLE = 0.01  # a λ below this share of the search's scale counts as zero
 class SAPG(Stage):
     """Climbs d log p(y | λ) / dλ = E_prior[TV] - E_posterior[TV], within the admissible λ.
 
-    A second batch of chains samples the prior. Steps are in log λ. The slope is measured in its
+    A second batch of chains samples the prior. Steps are in log λ. The gradient is measured in its
     own standard errors and clipped at two, so no gain has to suit the problem. Steps shrink as
     n^-0.8, where n counts the changes of direction, and the second half of the path is averaged.
     """
@@ -52,7 +52,7 @@ class SAPG(Stage):
     def all_chains(self) -> list[Chains]:
         return [self.chains, self.prior_chains]
 
-    def first_values(self) -> dict[str, float]:
+    def first_values(self) -> Values:
         search = self._search
         self.intervals = admissible(search.weights, search.p_values)
         spans = self.intervals or [[0.0, LADDER[-1] * search.scale]]
@@ -66,11 +66,14 @@ class SAPG(Stage):
 
     def advance(self, generator: torch.Generator) -> Choice:
         info = self.chains.step(generator)
+        if self.chains.whites:  # the prior's terms may depend on them
+            self.prior_chains.target = self.prior_chains.target.given(self.chains.whites)
+            self.prior_chains.move(self.prior_chains.position)
         self.prior_chains.step(generator)
         free, fitted = (self._tv.unweighted(c.state.z) for c in (self.prior_chains, self.chains))
-        variance = float(free.var() + fitted.var()) / len(free)  # of the slope
+        variance = float(free.var() + fitted.var()) / len(free)  # of the gradient
         self.variance += (variance - self.variance) * (_VARIANCE_RATE if self.variance else 1)
-        values = {}
+        values: Values = {}
         if self.taken >= _SETTLE:
             slope, weight = float(free.mean() - fitted.mean()), self.path[-1]
             self.turns += slope * self.slope < 0
@@ -79,12 +82,12 @@ class SAPG(Stage):
             values = self._toward(weight * math.exp(_LONGEST_STEP * share * self.turns**-_DECAY))
         return Choice(info, self._choose() if self.taken == self.steps - 1 else values)
 
-    def _toward(self, weight: float) -> dict[str, float]:
+    def _toward(self, weight: float) -> Values:
         self.path.append(_within(weight, self.bounds))
         self.curves = {"tv_weight by SAPG step": [list(range(len(self.path))), self.path]}
-        return {"tv_weight": self.path[-1]}
+        return {"tv": {"tv_weight": self.path[-1]}}
 
-    def _choose(self) -> dict[str, float]:
+    def _choose(self) -> Values:
         late = self.path[-_UPDATES // 2 :]
         best = math.exp(sum(map(math.log, late)) / len(late))
         spans = self.intervals or [[0.0, self.bounds[1]]]
@@ -107,7 +110,7 @@ class SAPG(Stage):
                 "greatest marginal likelihood."
             ]
             warnings.warn(self.notes[0], InputWarning, stacklevel=2)
-        return {"tv_weight": chosen}
+        return {"tv": {"tv_weight": chosen}}
 
 
 def _within(value: float, bounds: list[float]) -> float:

@@ -10,11 +10,11 @@ from torchpet.selection.sapg import SAPG
 
 
 def learning_stages(posterior: Posterior) -> list[Stage]:
-    """The Gaussian part comes first, learnt without TV; then the TV weight."""
-    learnt, stages = posterior.learnt, list[Stage]()
-    if learnt & {"variance", "length", "links"}:
+    """The components' own updates come first, without TV; then the search for the TV weight."""
+    stages: list[Stage] = []
+    if any(update.starts_learning for _, update in posterior.offered_updates()):
         stages.append(EmpiricalBayes(posterior))
-    if "tv_weight" in learnt:
+    if posterior.prior.tv_term.learnt:
         search = AdmissibleSearch(posterior)
         stages += [search, SAPG(posterior, search)]
     return stages

@@ -10,12 +10,14 @@ from torchpet.errors import InputError
 from torchpet.kernels.chains import normal
 from torchpet.kernels.separable import blur
 from torchpet.model.anatomy.first_levels import fitted_levels
+from torchpet.model.anatomy.image_weight import ImageWeightUpdate
 from torchpet.model.anatomy.outlines import ROOT, Outlines, damped
 from torchpet.model.anatomy.tissues import Tissues
 from torchpet.model.component import Component, cast
 from torchpet.model.data_term import DataTerm
+from torchpet.model.learning.update import Update
 from torchpet.model.side_images import FineImage, FineLabels
-from torchpet.model.unknowns import Unknowns
+from torchpet.model.unknowns import cached
 from torchpet.scan import Scan
 from torchpet.state.settings import AUTO, auto_or_number
 
@@ -89,9 +91,11 @@ class Anatomy(Component):
             self.hyperparameters["outline_error"] = error
             self.outlines = Outlines(self.label_image.values.cpu().numpy(), scan.grid, error)
             field = self.outlines.setup(data, field, tissue, typical)
-        self._unknowns = Unknowns(cast(self, image.device, image.dtype))
-        self._known: tuple[list[Tensor], list[float], Any] = ([], [], None)
+        cast(self, image.device, image.dtype)
         return field
+
+    def offered_updates(self) -> list[Update]:
+        return [] if self.tissues is None else [ImageWeightUpdate(self.tissues.levels.name)]
 
     def forward(self, field: Tensor) -> Tensor:
         """m f, with a root of f within hot lesions."""
@@ -117,14 +121,13 @@ class Anatomy(Component):
         return {name: values * factor for name, values in figures.items()}
 
     def _multipliers(self) -> list[Tensor]:
-        """They are kept while the unknowns stay as they are: that is, along z's whole path."""
-        whites, (known, versions, found) = list(self._unknowns.held.values()), self._known
-        now = [*(white._version for white in whites), *self.hyperparameters.values()]
-        if now != versions or any(a is not b for a, b in zip(whites, known, strict=True)):
+        """They depend on the unknowns alone, so they are computed once along z's whole path."""
+
+        def compute() -> list[Any]:
             tissue = self._tissue()
-            found = [tissue] if self.outlines is None else [tissue * m for m in self.outlines()]
-            self._known = self._known if found[0].requires_grad else (whites, now, found)
-        return found
+            return [tissue] if self.outlines is None else [tissue * m for m in self.outlines()]
+
+        return cached((self, *self.hyperparameters.values()), compute)
 
     def _tissue(self) -> Tensor | float:
         return 1.0 if self.tissues is None else self.tissues(self.hyperparameters["image_weight"])

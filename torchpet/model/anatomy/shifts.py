@@ -10,6 +10,7 @@ from torchpet.grid import Grid
 from torchpet.kernels.lanes import WIDTH
 from torchpet.kernels.layout import chains_innermost
 from torchpet.kernels.separable import along_axes, cosine_basis
+from torchpet.linalg import subspace_iteration
 from torchpet.model.gaussian import outer
 from torchpet.model.unknowns import Unknown
 
@@ -49,29 +50,30 @@ class Shifts(nn.Module):
         cosines = (self.modes.flatten(1).T @ self.amounts.value.T).T
         return self._field(cosines.reshape(-1, *self.spectrum.shape))
 
-    def choose(self, slopes: Tensor, information: Callable[[Tensor], Tensor]) -> float:
+    def choose(self, jacobian: Tensor, hessian: Callable[[Tensor], Tensor]) -> float:
         """Keep the leading modes of Jᵀ H J. Returns the information in the last of them.
 
-        ``slopes`` is the activity's change for a shift of one pixel along each axis, and
-        ``information`` multiplies by H.
+        ``jacobian`` is the activity's change for a shift of one pixel along each axis, and
+        ``hessian`` multiplies by H, the Hessian of the misfit.
         """
 
-        def pushed(modes: Tensor) -> Tensor:
-            change = (self._field(modes.reshape(-1, *self.spectrum.shape)) * slopes).sum(1)
-            pull = information(chains_innermost(change))[:, None] * slopes
-            return (along_axes(pull, self._bases()) * self.spectrum).flatten(1)
+        def product(modes: Tensor) -> Tensor:
+            change = (self._field(modes.reshape(-1, *self.spectrum.shape)) * jacobian).sum(1)
+            gradient = hessian(chains_innermost(change))[:, None] * jacobian
+            return (along_axes(gradient, self._bases()) * self.spectrum).flatten(1)
 
         size, generator = self.spectrum.numel(), torch.Generator().manual_seed(0)
-        product = torch.randn(min(size, MOST_MODES), size, generator=generator).to(slopes)
-        for _ in range(_ROUNDS):
-            modes = torch.linalg.qr(product.T).Q.T
-            product = torch.cat([pushed(batch) for batch in modes.split(WIDTH)])
-        values, axes = torch.linalg.eigh((modes @ product.T).double())
-        count = max(int((values > _FAINT).sum()), 1)
-        kept = axes.flip(1)[:, :count].T.to(modes) @ modes
+        start = torch.randn(min(size, MOST_MODES), size, generator=generator).to(jacobian)
+        found = subspace_iteration(
+            lambda modes: torch.cat([product(batch) for batch in modes.split(WIDTH)]),
+            start,
+            _ROUNDS,
+        )
+        count = max(int((found.values > _FAINT).sum()), 1)
+        kept = found.vectors(count)
         self.register_buffer("modes", kept.reshape(count, *self.spectrum.shape), persistent=False)
         self.amounts = Unknown("outline_shifts", shape=(count,))
-        return float(values[-count]) if count < size else 0.0
+        return float(found.values[count - 1]) if count < size else 0.0
 
     def _bases(self) -> list[Tensor]:
         sizes = zip(self.grid.shape, self.spectrum.shape[1:], strict=True)

@@ -1,5 +1,7 @@
 """An MR or CT image as a few classes of intensity, each with a level of activity."""
 
+import warnings
+
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -48,12 +50,15 @@ class Tissues(nn.Module):
 
 
 def _centres(values: np.ndarray) -> np.ndarray:
-    """By k-means, from even steps. A class that ends up empty is dropped."""
+    """By k-means, from even steps. A class is dropped as soon as it is empty."""
+    from scipy.cluster.vq import kmeans2
+
     low, high = np.percentile(values, _TAILS)
-    values = values.clip(low, high) if high > low else values
+    values = (values.clip(low, high) if high > low else values).astype(np.float64)
     centres = np.linspace(values.min(), values.max(), _CLASSES)
     for _ in range(_ROUNDS):
-        nearest = np.searchsorted((centres[1:] + centres[:-1]) / 2, values)
-        counts = np.bincount(nearest)
-        centres = np.bincount(nearest, values)[counts > 0] / counts[counts > 0]
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "One of the clusters is empty")
+            centres, nearest = kmeans2(values, centres, iter=1, minit="matrix")
+        centres = centres[np.bincount(nearest, minlength=len(centres)) > 0]
     return centres

@@ -1,0 +1,107 @@
+"""What a batch of posterior draws says about the evidence p(y | hyperparameters).
+
+Take a mode of the Gaussian with prior variance v and posterior mean m. Its effective degrees of
+freedom, γ = 1 - Var(posterior) / v, say how far the data determine it (MacKay, 1992). Then
+∂ log p(y) / ∂ log v = (m²/v - γ) / 2. Modes that the data don't reach have m = γ = 0 and drop out,
+which is what makes the updates quick.
+
+A user's term that gives the mode a precision t has a part in that. The derivative is then
+(m²/v - s γ - m₀²/v) / 2, where s = (1/v) / (1/v + t) is the fraction of the prior's precision that
+is not the term's, and m₀ is the mode's prior mean with the term in place.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpet.model.gaussian import Gaussian
+from torchpet.state import Stateful
+
+_STEEP = 4.0  # a ratio of two variances over eight pairs that chance seldom gives
+_RATE = 0.4  # of the running means: eight pairs of chains are noisy, but the target moves
+
+
+class EnergyGradients(NamedTuple):
+    """The gradients in z of the energy's parts, at each chain."""
+
+    data: Tensor
+    prior: Tensor  # all of it, the user's terms included
+    #: Those of the user's terms alone, if there are any: at each chain, and at the Gaussian's mean.
+    added: tuple[Tensor, Tensor] | None
+
+
+class Evidence(Stateful):
+    """Running statistics of the Gaussian's modes, each shaped like an image.
+
+    ``signal`` holds m²/v. ``with_unknowns`` says that the chains sample more than z.
+    """
+
+    stateful = ("means", "is_transient")
+
+    def __init__(self, gaussian: Gaussian, with_unknowns: bool) -> None:
+        self._gaussian, self._with_unknowns = gaussian, with_unknowns
+        self.means: list[Tensor] = []
+        #: Chains that are still too far apart overstate Σ γ, many times over at high counts. So
+        #: the running means begin only once it has stopped falling.
+        self.is_transient = True
+        self.signal = torch.zeros(0)
+        #: s γ + m₀²/v, which m²/v comes to at the top of the evidence. With no terms it is γ.
+        self.expected_signal = torch.zeros(0)
+
+    def observe(self, z: Tensor, gradients: EnergyGradients) -> None:
+        """Take in a batch of draws.
+
+        By Stein's identity, the fraction of a mode's posterior precision that comes from one part
+        of the energy is the covariance of the mode with that part's gradient.
+        """
+        gaussian, centre = self._gaussian, z.mean(0, keepdim=True)
+        parts = [gradients.data]
+        if gradients.added is not None:
+            parts += [gradients.added[0], gradients.prior - gradients.added[0], z - centre]
+        modes, parts = gaussian.analyse(z - centre), [gaussian.analyse(part) for part in parts]
+        covariances = [(modes * part).mean(0) for part in parts]
+        if self._with_unknowns:
+            # A mode that trades against an unknown has a wide spread and a steep misfit at once,
+            # and their covariance is all noise. The data's fraction is also 1 less the prior's.
+            prior = gaussian.analyse(gradients.prior)
+            steep = parts[0].var(0) > _STEEP * prior.var(0)
+            covariances[0] = torch.where(steep, 1 - (modes * prior).mean(0), covariances[0])
+        new = [self._padded(covariance * gaussian.scales.sign()) for covariance in covariances]
+        self.is_transient &= not self.means or bool(new[0].sum() < self.means[0].sum())
+        old = new if self.is_transient else self.means
+        self.means = [a.lerp(b, _RATE) for a, b in zip(old, new, strict=True)]
+        self.signal = self._padded(gaussian.whiten(centre)[0] ** 2)
+        self.expected_signal = (
+            self.means[0] if gradients.added is None else self._with_terms(gradients.added[1])
+        )
+
+    @property
+    def effective_dof(self) -> float:
+        """Σ γ, the effective degrees of freedom: the number of values that the data determine."""
+        return max(float(self.means[0].sum()), 1.0)
+
+    @property
+    def built_in_dof(self) -> float:
+        """The part of Σ γ that the user's terms leave to the built-in parts of the prior."""
+        return max(float(self.expected_signal.sum()), 1.0)
+
+    def spectrum_ratio(self, length: float) -> Tensor:
+        """Each mode's variance at another length, over that at the length in force."""
+        gaussian = self._gaussian
+        top, bottom = (self._padded(gaussian.spectrum(d)) for d in (length, gaussian.length))
+        return torch.where((top > 0) & (bottom > 0), top / bottom, 1).to(self.signal)
+
+    def _with_terms(self, gradient_at_mean: Tensor) -> Tensor:
+        added, own, variance = (mean.clamp_min(1e-12) for mean in self.means[1:])
+        scales = self._padded(self._gaussian.scales)
+        # The posterior's variance, over the prior's fraction of its precision, is the prior's.
+        narrowing = (variance / (own + added) / scales**2).nan_to_num(0).clamp_max(1)
+        shift = self._padded(self._gaussian.analyse(gradient_at_mean)[0]) * scales * narrowing
+        return self.means[0] * own / (own + added) + shift**2
+
+    def _padded(self, modes: Tensor) -> Tensor:
+        """Put zeros in for the modes that a truncated expansion leaves out."""
+        out = modes.new_zeros(self._gaussian.grid.shape)
+        out[tuple(map(slice, modes.shape))] = modes
+        return out
