@@ -30,6 +30,7 @@ TOPICS = {
 }
 #: Methods that only torchpet calls. They are no part of the interface, and may change.
 INTERNAL = {
+    *("offered_updates", "is_texture", "may_learn_blur"),
     *("placed", "arrays", "projection", "pieces", "explain_shape", "measured", "factorised"),
     *("update", "named_terms", "fill", "whiten", "capacity", "lengthened", "adopt", "follow"),
     *("penalty_moments", "state_dict", "load_state_dict", "begin_at", "regions"),

@@ -60,14 +60,20 @@ class Component(Configurable, nn.Module):
 
 
 def cast(module: Module, device: str | torch.device, dtype: torch.dtype) -> Module:
-    """``module.to``, but that a complex tensor stays complex, at the same precision."""
+    """``module.to``, but that a complex tensor stays complex, at the same precision.
+
+    A trained network in it is fixed too: it is put in evaluation mode, and takes no gradients.
+    """
 
     def convert(x: Tensor) -> Tensor:
         if x.is_complex():
             return x.to(device, dtype.to_complex())
         return x.to(device, dtype if x.is_floating_point() else x.dtype)
 
-    return module._apply(convert)
+    for part in module.modules():
+        if not isinstance(part, Component):  # dropout would randomise chains, and batch norm tie
+            part.training = False
+    return module._apply(convert).requires_grad_(False)
 
 
 def pull_back(function: Callable[[Tensor], Tensor], x: Tensor, gradient: Tensor | None) -> Tensor:
