@@ -6,7 +6,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.patches import Arc
 
-from torchpet.model.operators import line_integrals
+from torchpet.scan.line_integrals import line_integrals
 from torchpet.simulation.phantoms import phantom, phantom_grid
 
 LINE, AXES = "#c2410c", "#1d4ed8"

@@ -37,6 +37,8 @@ _PUBLIC = {
     "jobs.merge": ("merge",),
     "jobs.tabulate": ("tabulate",),
     "model.operators": ("Operator", "Radon", "Matrix"),
+    "model.forward.transforms": ("ImageTransform",),
+    "model.forward.additive": ("AdditiveTerm",),
     "model.torch_radon": ("TorchRadon",),
     "model.reparametrizations": ("Reparametrization", "Softplus", "Exp", "Erf"),
     "model.priors": ("Prior", "Matern", "TVGaussian"),

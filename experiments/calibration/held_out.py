@@ -14,7 +14,7 @@ import torch
 
 import torchpet as tp
 from experiments.calibration.rivals import filtered_mlem
-from torchpet.model.data_term import DataTerm
+from torchpet.model.data_term import data_term_of
 
 
 def main() -> None:
@@ -25,7 +25,7 @@ def main() -> None:
         dataclasses.replace(scan, counts=counts, background=background)
         for counts in (first, scan.counts - first)
     )
-    data = DataTerm(unseen)
+    data = data_term_of(unseen)
 
     def deviance(image: np.ndarray) -> float:
         return 2 * float(data(torch.from_numpy(image)[None]))

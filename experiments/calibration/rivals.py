@@ -11,7 +11,7 @@ from torch import Tensor
 from torchpet import Scan
 from torchpet.analysis.maps import psnr
 from torchpet.kernels.layout import chains_innermost
-from torchpet.model.data_term import DataTerm
+from torchpet.model.data_term import data_term_of
 from torchpet.model.mlem import mlem_image, mlem_iterates
 
 _ITERATIONS = np.unique(np.geomspace(2, 300, 32).round())
@@ -22,7 +22,7 @@ _GAMMA = 2.0
 
 def filtered_mlem(scan: Scan) -> Iterator[np.ndarray]:
     """MLEM after 2 to 300 iterations, under Gaussian filters of 0 to 5 pixels."""
-    iterates = itertools.islice(mlem_iterates(DataTerm(scan)), int(_ITERATIONS[-1]))
+    iterates = itertools.islice(mlem_iterates(data_term_of(scan)), int(_ITERATIONS[-1]))
     for count, image in enumerate(iterates, start=1):
         if count in _ITERATIONS:
             plain = image[0].contiguous().numpy()
@@ -53,7 +53,7 @@ def relative_difference(u: Tensor, floor: float) -> tuple[Tensor, Tensor]:
 
 def best_relative_difference(scan: Scan, truth: np.ndarray, steps: int = 200) -> float:
     """The MAP estimate at 16 weights, by preconditioned gradient steps with momentum."""
-    data = DataTerm(scan)
+    data = data_term_of(scan)
     sensitivity, start = data.sensitivity(), mlem_image(data, 11)
     typical = float(sensitivity.mean()) * (450_000 / float(data.likelihood.counts.sum())) ** 0.5
     weights = typical * torch.logspace(-3, -0.3, 16)[:, None, None]

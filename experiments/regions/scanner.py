@@ -6,7 +6,7 @@ from scipy.ndimage import gaussian_filter
 from experiments.regions.objects import FINE, Subject, in_view
 from torchpet import Grid, Scan
 from torchpet.kernels.separable import FWHM_PER_SIGMA
-from torchpet.model.operators import line_integrals
+from torchpet.scan.line_integrals import line_integrals
 
 
 def block_mean(fine: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

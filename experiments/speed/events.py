@@ -24,7 +24,7 @@ from experiments.speed.limits import BYTES_PER_VOXEL, bandwidth
 from torchpet.io.scans.lists.event_file import write_event_file
 from torchpet.kernels.layout import chains_innermost, plain_twins
 from torchpet.kernels.lines_table import Box, sorted_steps
-from torchpet.model.data_term import DataTerm
+from torchpet.model.data_term import data_term_of
 from torchpet.physics.events import EventPiece, EventsInMemory, Selection
 from torchpet.physics.shards import gathered
 from torchpet.ranks.place import Readers
@@ -62,7 +62,7 @@ def write_list(path: Path, size: int, tof: bool = True) -> None:
 
 
 def gradient_of(scan: tp.Scan) -> Callable[[], object]:
-    term = DataTerm(scan)
+    term = data_term_of(scan)
     images = chains_innermost(1 + torch.rand(CHAINS, *scan.grid.shape))
     return lambda: term.evaluate(images, value=False, gradient=True)
 

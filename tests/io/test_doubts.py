@@ -10,7 +10,7 @@ from torchpet.errors import InputWarning
 from torchpet.grid import Grid
 from torchpet.io.images import write_nifti
 from torchpet.io.scans import read_scan
-from torchpet.model.operators import line_integrals
+from torchpet.scan.line_integrals import line_integrals
 
 pytestmark = pytest.mark.filterwarnings("error::torchpet.InputWarning")
 GRID = Grid((4, 64, 64), 6.0, 6.0)

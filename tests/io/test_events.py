@@ -10,7 +10,7 @@ from tests.event_lists import arrays, expected_trues, raw, read
 from tests.stored_run import FIXTURES
 from torchpet import InputError
 from torchpet.grid import Grid
-from torchpet.model.data_term import DataTerm
+from torchpet.model.data_term import data_term_of
 from torchpet.physics.randoms import singles
 from torchpet.scan import Events
 from torchpet.simulation.ring import Ring
@@ -42,7 +42,7 @@ def test_a_list_and_the_sinogram_of_its_events_have_one_likelihood(tmp_path, hel
     noise = np.random.default_rng(0).uniform(0.5, 1.5, (3, *listed.grid.shape))
     images = torch.tensor(noise * (listed.truth + 0.01), dtype=torch.float32)
     (ours, slope), (theirs, dense_slope) = (
-        DataTerm(scan).evaluate(images, value=True, gradient=True) for scan in (listed, dense)
+        data_term_of(scan).evaluate(images, value=True, gradient=True) for scan in (listed, dense)
     )
     np.testing.assert_allclose(ours.diff(), theirs.diff(), atol=0.01)
     np.testing.assert_allclose(slope, dense_slope, atol=1e-4 * listed.sensitivity.max())

@@ -22,8 +22,8 @@ from tests.scan_files import (
 from torchpet.errors import InputError, InputWarning
 from torchpet.grid import Grid
 from torchpet.io.scans import read_scan, write_scan
-from torchpet.model.operators import line_integrals
 from torchpet.scan import Scan
+from torchpet.scan.line_integrals import line_integrals
 
 COUNTS = scan_fields()["counts"]
 STACK = np.stack([COUNTS * k for k in range(1, 7)])

@@ -15,7 +15,7 @@ from tests.jobs import tiny
 from torchpet import Engine, InputError
 from torchpet.model.assembly import assemble
 from torchpet.reporting.report import write_report
-from torchpet.selection.predictive import pooled_fit
+from torchpet.selection.predictive import predictive_fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchpet.InputWarning")
 
@@ -89,7 +89,7 @@ def test_the_fit_test_passes_the_truth_and_fails_a_wrong_model():
     def p_b(image, fwhm):
         posterior = assemble(scan, operator=torchpet.Radon(fwhm=fwhm))
         draws = [{"image": torch.tensor(image, dtype=torch.float32)[None]}]
-        return pooled_fit(posterior, scan, draws).p_b
+        return predictive_fit(posterior, draws, torch.Generator()).p_b
 
     assert p_b(scan.truth, 20) > 1e-3
     assert p_b(np.roll(scan.truth, 1, 2), 20) < 1e-9

@@ -175,5 +175,5 @@ def test_one_walk_gives_the_poisson_gradient_of_two(seed):
     bins = torch.stack([counts, 0.5 + values[0], 1.5 - values[-1]])
     mean = bins[1] * projector.project(image) + bins[2]
     expected = projector.back_project(bins[1] * (1 - counts / mean))
-    found = projector.poisson_pull(bins.float())(image.float())
+    found = projector.fused_gradient(bins.float())(image.float())
     np.testing.assert_allclose(found, expected, atol=1e-4 * float(expected.abs().max()))

@@ -108,7 +108,7 @@ def test_skipping_the_empty_bins_leaves_poisson_s_gradient_as_it_is(count, shape
     lines = ParallelLines(shape, 1.3, rng.uniform(0, 6.3, 7), rng.uniform(-9, 9, 21))
     counts = rng.poisson(level * rng.integers(2, size=(*shape[:-2], 7, 1)), (*shape[:-2], 7, 21))
     bins = torch.tensor(np.stack([counts, *rng.uniform(0.5, 2, (2, *counts.shape))]))
-    agrees(lambda u: lines.poisson_pull(bins.to(u))(u), batch(count, shape).abs())
+    agrees(lambda u: lines.fused_gradient(bins.to(u))(u), batch(count, shape).abs())
 
 
 def test_recycling_hands_out_only_what_nothing_refers_to():

@@ -10,7 +10,7 @@ from torchpet.errors import InputError, InputWarning
 from torchpet.io.images import read_on_grid, write_nifti
 from torchpet.io.scans import read_scan, write_scan
 from torchpet.jobs.simulate import simulate
-from torchpet.model.operators import line_integrals
+from torchpet.scan.line_integrals import line_integrals
 from torchpet.simulation.phantoms import phantom, phantom_mu_map
 from torchpet.simulation.simulate import simulate as simulate_in_memory
 

@@ -10,7 +10,7 @@ from torchpet.kernels.layout import chains_innermost
 from torchpet.sampling.run import Run
 from torchpet.scan import Scan
 from torchpet.selection.misfit import fit_checks
-from torchpet.selection.predictive import pooled_fit, predictive_fit
+from torchpet.selection.predictive import predictive_fit
 
 _PREDICTIVE_DRAWS = 128  # which give p_b to about 0.04
 
@@ -26,13 +26,9 @@ def outcome(run: Run, scan: Scan, seed: int) -> tuple[dict[str, Any], dict[str, 
 
     generator = torch.Generator(posterior.start.device).manual_seed(seed)
     batches = map(draw, store.spread_out(_PREDICTIVE_DRAWS))
-    if scan.sensitivity is None:
-        fit = predictive_fit(posterior, batches, generator)
-    else:
-        fit = pooled_fit(posterior, scan, batches)
+    fit = predictive_fit(posterior, batches, generator)
     chains, indices = run.stage.chains, store.spread_out(_PREDICTIVE_DRAWS)
-    with chains.target.at_mean():
-        unseen = posterior.data.unseen()
+    unseen = posterior.data.unseen(posterior.unknowns.mean(chains.position))
     total = sum(store.images(index).mean(0, keepdims=True) for index in indices)
     mean = torch.as_tensor(total / len(indices)).to(posterior.start)
     checks = fit_checks(chains.target, chains.position, scan, mean)

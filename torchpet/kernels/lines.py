@@ -60,25 +60,29 @@ class AnyLines:
             return self._back_project(integrals)
         return self._back_project_plainly(integrals)
 
-    def poisson_pull(self, bins: Tensor) -> Callable[[Tensor], Tensor]:
+    def fused_gradient(self, bins: Tensor, of_events: bool = False) -> Callable[[Tensor], Tensor]:
         """Aᵀ ``poisson_gradient``(A u, bins) as a function of u, which walks each line once."""
         counted = None
         if compiled(bins):
             counted = bins.reshape(3, -1).numpy().T.take(self._steps.bins, axis=0)
 
-        def pull(image: Tensor) -> Tensor:
+        def gradient(image: Tensor) -> Tensor:
             if counted is None or len(image) == 1 or not compiled(image):
-                return self.back_project(poisson_gradient(self.project(image), bins))
+                return self.back_project(
+                    poisson_gradient(self.project(image), bins, None, of_events)
+                )
             _check(image, self._shape)
             packed, tables = pack(image), (*self._tables[:2], *self._tables[3:])
 
             def scatter(volumes: np.ndarray, lane: int, cuts: np.ndarray) -> None:
                 volume = self._boxed(packed, lane)
-                lines_loops.poisson_pull(volume, volumes, counted, cuts, *tables)
+                lines_loops.poisson_gradient(
+                    volume, volumes, counted, float(not of_events), cuts, *tables
+                )
 
             return unpack(self._summed(scatter, packed.shape[-1]), len(image))
 
-        return pull
+        return gradient
 
     def _project(self, image: Tensor) -> Tensor:
         packed, cuts = _packed(image), self._cuts(numba.get_num_threads())

@@ -170,17 +170,18 @@ def back_project(
 
 
 @kernel
-def poisson_pull(
+def poisson_gradient(
     volume: Any,
     volumes: Any,
     counted: Any,
+    own: float,
     cuts: Any,
     axes: Any,
     timing: Any,
     ranges: Any,
     paths: Any,
 ) -> None:
-    """Project 16 chains and back-project factor · (1 - y/θ), while a line's weights are at hand.
+    """Project 16 chains and back-project factor · (``own`` - y/θ), while its weights are at hand.
 
     ``counted`` has each line's y, factor and background, in the lines' own order.
     """
@@ -190,9 +191,9 @@ def poisson_pull(
         for line in range(item(cuts, task), item(cuts, task + 1)):
             y, factor = item(counted, 3 * line), item(counted, 3 * line + 1)
             walk = _weigh(axes, timing, ranges, paths, line, cells, weights)
-            value = spread(factor)
+            value = spread(factor * own)
             if y > 0:
                 mean = _gather(volume, WIDTH, walk, cells, weights, spread(0.0)) * factor
                 mean += item(counted, 3 * line + 2)
-                value = value * (mean - y) / mean
+                value = (mean * own - y) * factor / mean
             _scatter(back, WIDTH, walk, cells, weights, value)

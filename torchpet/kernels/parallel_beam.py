@@ -43,23 +43,25 @@ class ParallelLines:
         )
         return sum(rest, start=first)
 
-    def poisson_pull(self, bins: Tensor) -> Callable[[Tensor], Tensor]:
+    def fused_gradient(self, bins: Tensor, of_events: bool = False) -> Callable[[Tensor], Tensor]:
         """Aᵀ ``poisson_gradient``(A u, bins) as a function of u, which skips the empty bins.
 
-        Those pull with their factor, whatever u is.
+        Those contribute their factor, whatever u is.
         """
-        skips = compiled(bins) and bool(bins[0].any())
+        skips = not of_events and compiled(bins) and bool(bins[0].any())
         if skips:
             lines, places = self._kernels.only(bins[0].numpy() > 0)
             counted = bins.flatten(1)[:, places].contiguous()
             rest = self.back_project(torch.where(bins[:1] > 0, 0, bins[1]))[0].contiguous()
 
-        def pull(image: Tensor) -> Tensor:
+        def gradient(image: Tensor) -> Tensor:
             if not (skips and compiled(image)):
-                return self.back_project(poisson_gradient(self.project(image), bins))
+                return self.back_project(
+                    poisson_gradient(self.project(image), bins, None, of_events)
+                )
             return lines.back_project(poisson_gradient(lines.project(image), counted), rest)
 
-        return pull
+        return gradient
 
     def _twin(self, views: np.ndarray, batch: Tensor, adjoint: bool) -> Tensor:
         key = (adjoint, batch.dtype, batch.device)

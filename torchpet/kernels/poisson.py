@@ -1,7 +1,8 @@
 """The Poisson energy of line integrals p, with the mean θ = factors * p + scale * background.
 
 ``bins`` stacks counts, factors and background; all three are zero in a dead bin. ``scale``
-has one value for each chain, or one for all.
+has one value for each chain, or one for all. ``of_events`` leaves out Σ θ: a list has that from
+its sensitivity.
 """
 
 import math
@@ -20,30 +21,35 @@ from torchpet.kernels.layout import compiled, empty, pack, unpack
 _BLOCKS = 64  # sums are split in a fixed way, so that they don't depend on the threads
 
 
-def poisson_energy(projection: Tensor, bins: Tensor, scale: Tensor | None = None) -> Tensor:
+def poisson_energy(
+    projection: Tensor, bins: Tensor, scale: Tensor | None = None, of_events: bool = False
+) -> Tensor:
     """Σ θ - y - y ln(θ/y), half the deviance, for each chain in float64."""
     if compiled(projection) and (scale is None or compiled(scale)):
         packed = _pack(projection, bins)
         sums = np.zeros((_BLOCKS, packed.shape[-1]))
-        _energy(packed, bins.numpy().ravel(), _lanes(scale, packed), sums)
+        _energy(packed, bins.numpy().ravel(), _lanes(scale, packed), float(not of_events), sums)
         return torch.from_numpy(sums.sum(0)[: len(projection)])
     counts, factors, background = _scaled(bins, scale)
     mean = factors * projection + background
+    own = float(not of_events)
     ratio = torch.where(counts > 0, mean / torch.where(counts > 0, counts, 1), 1)
-    terms = torch.where(counts > 0, counts * (ratio - 1 - ratio.log()), mean)
+    terms = torch.where(counts > 0, counts * (own * ratio - 1 - ratio.log()), own * mean)
     return terms.flatten(1).sum(1, dtype=torch.float64)
 
 
-def poisson_gradient(projection: Tensor, bins: Tensor, scale: Tensor | None = None) -> Tensor:
+def poisson_gradient(
+    projection: Tensor, bins: Tensor, scale: Tensor | None = None, of_events: bool = False
+) -> Tensor:
     """factors * (1 - y/θ)."""
     if compiled(projection) and (scale is None or compiled(scale)):
         packed = _pack(projection, bins)
         out = empty(packed.shape)
-        _gradient(packed, bins.numpy().ravel(), _lanes(scale, packed), out)
+        _gradient(packed, bins.numpy().ravel(), _lanes(scale, packed), float(not of_events), out)
         return unpack(out.reshape(*projection.shape[1:], -1), len(projection))
     counts, factors, background = _scaled(bins, scale)
     mean = torch.where(counts > 0, factors * projection + background, 1)
-    return factors * (1 - counts / mean)
+    return factors * (float(not of_events) - counts / mean)
 
 
 def _pack(projection: Tensor, bins: Tensor) -> np.ndarray:
@@ -68,7 +74,7 @@ def _lanes(scale: Tensor | None, packed: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _energy(projection: Any, bins: Any, scale: Any, sums: Any) -> None:
+def _energy(projection: Any, bins: Any, scale: Any, own: float, sums: Any) -> None:
     size, lanes = projection.shape
     for block in prange(_BLOCKS):
         for b in range(block * size // _BLOCKS, (block + 1) * size // _BLOCKS):
@@ -77,20 +83,24 @@ def _energy(projection: Any, bins: Any, scale: Any, sums: Any) -> None:
                 term = load(projection, b * lanes + lane) * factor + load(scale, lane) * background
                 if y > 0:
                     ratio = term / y
-                    term = if_less(1e-37, ratio, (ratio - 1.0 - special.log(ratio)) * y, math.inf)
+                    term = if_less(
+                        1e-37, ratio, (ratio * own - 1.0 - special.log(ratio)) * y, math.inf
+                    )
+                else:
+                    term = term * own
                 accumulate(sums, block * lanes + lane, term)
 
 
 @kernel
-def _gradient(projection: Any, bins: Any, scale: Any, out: Any) -> None:
+def _gradient(projection: Any, bins: Any, scale: Any, own: float, out: Any) -> None:
     size, lanes = projection.shape
     for block in prange(_BLOCKS):
         for lane in range(0, lanes, WIDTH):
             for b in range(block * size // _BLOCKS, (block + 1) * size // _BLOCKS):
                 y, factor = item(bins, b), item(bins, size + b)
-                value = spread(factor)
+                value = spread(factor * own)
                 if y > 0:
                     mean = load(scale, lane) * item(bins, 2 * size + b)
                     mean += load(projection, b * lanes + lane) * factor
-                    value = value * (mean - y) / mean
+                    value = (mean * own - y) * factor / mean
                 store(out, b * lanes + lane, value)

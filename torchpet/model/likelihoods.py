@@ -1,5 +1,8 @@
 """Likelihoods: how probable the counts are, given the line integrals."""
 
+from collections.abc import Mapping, Sequence
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -7,20 +10,25 @@ from torch import Tensor
 from torchpet.errors import number
 from torchpet.kernels.poisson import poisson_energy, poisson_gradient
 from torchpet.model.component import Component, pull_back
+from torchpet.model.forward.additive import AdditiveTerm
+from torchpet.model.forward.named import by_name
 from torchpet.model.unknowns import Unknown
 from torchpet.scan import Scan
+
+Additive = Sequence[AdditiveTerm] | Mapping[str, AdditiveTerm] | None
 
 
 class Likelihood(Component):
     """Φ, minus the log likelihood of line integrals ``(chain, *bins)``.
 
     A bin is ``live`` unless it is masked or its line misses the image. ``counts``, ``factors``
-    and ``background`` are zero in the others. Large data come in pieces, each with its own copy
+    and ``background`` are zero in the others. Large data come in blocks, each with its own copy
     of the likelihood.
 
     Args:
         background_sd: The relative uncertainty of the background's scale. Above 0, the scale is
             sampled as ``background_scale``: its log is normal about 0, with this sd.
+        additive: Instances of :class:`AdditiveTerm`, as a list or by name.
     """
 
     _derived = ("gradient",)
@@ -28,9 +36,20 @@ class Likelihood(Component):
     bins: Tensor
     live: Tensor
 
-    def __init__(self, background_sd: float = 0.0) -> None:
+    def __init__(self, background_sd: float = 0.0, additive: Additive = None) -> None:
         super().__init__()
         self.background_sd = number("likelihood.background_sd", background_sd, least=0, most=2)
+        self.additive_terms: Any = by_name("likelihood.additive", additive, AdditiveTerm, "term")
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is Poisson's, with nothing added but the scan's background."""
+        return type(self) is Poisson and not self.additive_terms
+
+    @property
+    def is_fixed(self) -> bool:
+        """Whether it is plain and has no unknowns, so that ``bins`` say all about it."""
+        return self.is_plain and not self.background_sd
 
     def setup(self, scan: Scan, live: np.ndarray) -> None:
         """Take the measurement from the scan. An override calls this first."""
@@ -43,6 +62,8 @@ class Likelihood(Component):
         self._background_scale = (
             Unknown("background_scale", 1.0, spread, positive=True) if spread else None
         )
+        for term in self.additive_terms.values():
+            term.setup(scan)
 
     @property
     def counts(self) -> Tensor:
@@ -56,12 +77,13 @@ class Likelihood(Component):
 
     @property
     def background(self) -> Tensor:
-        """Of each chain, if its scale is sampled."""
-        return (
-            self.bins[2]
-            if self._background_scale is None
-            else self._background_scale.over(self.live) * self.bins[2]
-        )
+        """The scan's, plus the additive terms. It is of each chain if any of that is sampled."""
+        total = self.bins[2]
+        if self._background_scale is not None:
+            total = self._background_scale.over(self.live) * total
+        for term in self.additive_terms.values():
+            total = total + self.live * term()
+        return total
 
     def expected(self, projection: Tensor) -> Tensor:
         """θ = factors * projection + background, the mean of the counts."""
@@ -83,14 +105,25 @@ class Poisson(Likelihood):
     """
 
     def forward(self, projection: Tensor) -> Tensor:
-        if any(getattr(type(self), n) is not getattr(Poisson, n) for n in self._defining[1:]):
+        changed = any(getattr(type(self), n) is not getattr(Poisson, n) for n in self._defining[1:])
+        if changed or self.additive_terms:
             counts, live = self.counts, self.live.to(self.bins)
             bins = torch.stack([counts * live, live, torch.zeros_like(live)])
             return poisson_energy(self.expected(projection), bins)
         return poisson_energy(projection, self.bins, self._scales)
 
     def gradient(self, projection: Tensor) -> Tensor:
+        if self.additive_terms:
+            mean = torch.where(self.counts > 0, self.expected(projection), 1)
+            return self.factors * (1 - self.counts / mean)
         return poisson_gradient(projection, self.bins, self._scales)
+
+    def of_events(self, projection: Tensor) -> Tensor:
+        """The plain Φ less Σ θ, which a list finds from its sensitivity."""
+        return poisson_energy(projection, self.bins, self._scales, of_events=True)
+
+    def gradient_of_events(self, projection: Tensor) -> Tensor:
+        return poisson_gradient(projection, self.bins, self._scales, of_events=True)
 
     @property
     def _scales(self) -> Tensor | None:

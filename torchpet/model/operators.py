@@ -2,33 +2,37 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchpet.errors import InputError, number
 from torchpet.grid import Grid
-from torchpet.kernels.joseph import Joseph
 from torchpet.kernels.sparse import SparseMatrix
 from torchpet.model.component import Component, pull_back
-from torchpet.model.resolution import Resolution
+from torchpet.model.forward.linear import LinearMap, linear
+from torchpet.model.forward.named import by_name
+from torchpet.model.forward.parallax import Parallax
+from torchpet.model.forward.resolution import Resolution
+from torchpet.model.forward.transforms import Composition, ImageTransform
 from torchpet.scan import Scan
 from torchpet.scan.geometry import Projection
 
-LinearMap = Callable[[Tensor], Tensor]
+_MOST_GROWTH = 0.2  # real scanners have about 0.02
+
+Transforms = Sequence[ImageTransform] | Mapping[str, ImageTransform] | None
 
 
-class Piece(NamedTuple):
+class BlockProjection(NamedTuple):
     """Some of a scan's bins, the map to them, and its adjoint."""
 
     scan: Scan
     project: LinearMap
     back_project: LinearMap
     #: Given Poisson's ``bins``, the map from an image to Φ's gradient, if it has a quicker way.
-    poisson_pull: Callable[[Tensor], LinearMap] | None = None
+    fused_gradient: Callable[..., LinearMap] | None = None
 
 
 class Operator(Component):
@@ -52,34 +56,26 @@ class Operator(Component):
         """Aᵀ, the back-projection."""
         return pull_back(self, sinogram.new_zeros(len(sinogram), *self.grid.shape), sinogram)
 
-    def factorised(self, scan: Scan) -> tuple[Resolution | None, list[Piece]]:
-        """A as a blur that all bins share, if it has one, and then a projection in pieces."""
-        return None, [Piece(scan, self.__call__, self.adjoint)]
-
-
-class _Linear(torch.autograd.Function):
-    """Lets autograd pass through a linear map and its adjoint, so that both stay compiled."""
-
-    @staticmethod
-    def forward(ctx: Any, x: Tensor, apply: Any, adjoint: Any) -> Tensor:
-        ctx.pair = adjoint, apply
-        return apply(x.detach()).clone()
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        return linear(gradient, *ctx.pair), None, None
-
-
-def linear(x: Tensor, apply: Callable[[Tensor], Tensor], adjoint: Callable[..., Tensor]) -> Tensor:
-    return _Linear.apply(x, apply, adjoint) if x.requires_grad else apply(x)
+    def factorised(
+        self, scan: Scan, allow_for_pixels: bool = False
+    ) -> tuple[Composition | None, list[BlockProjection]]:
+        """A as image transforms that all bins share, if it can be split, and then a projector."""
+        return None, [BlockProjection(scan, self.__call__, self.adjoint)]
 
 
 class Projector(Operator):
-    """A = P G: a Gaussian blur G of ``fwhm``, then the projection P that a subclass writes."""
+    """A = P G T: the user's transforms T, the resolution G, and a subclass's projector P."""
 
     _defining = ("forward", "adjoint")
 
-    def __init__(self, fwhm: float = 0.0, fwhm_sd: float = 0.0) -> None:
+    def __init__(
+        self,
+        fwhm: float = 0.0,
+        fwhm_sd: float = 0.0,
+        fwhm_axial: float | None = None,
+        fwhm_growth: float = 0.0,
+        transforms: Transforms = None,
+    ) -> None:
         super().__init__()
         self.fwhm = number("operator.fwhm", fwhm, least=0)
         self.fwhm_sd = number("operator.fwhm_sd", fwhm_sd, least=0)
@@ -88,22 +84,57 @@ class Projector(Operator):
                 f"operator.fwhm_sd is {fwhm_sd:g}, more than operator.fwhm ({fwhm:g}). "
                 "Set operator.fwhm to your best guess of the resolution."
             )
+        self.fwhm_axial = (
+            None if fwhm_axial is None else number("operator.fwhm_axial", fwhm_axial, least=0)
+        )
+        self.fwhm_growth = number("operator.fwhm_growth", fwhm_growth, least=0, most=_MOST_GROWTH)
+        self._transforms: Any = by_name(
+            "operator.transforms", transforms, ImageTransform, "transform"
+        )
 
     def setup(self, scan: Scan) -> None:
         super().setup(scan)
-        self._blur_by_resolution = Resolution(scan.grid, self.fwhm, self.fwhm_sd)
+        grid, self._counts_shape = scan.grid, scan.counts.shape
+        for transform in self._transforms.values():
+            transform.setup(grid)
+        self._blur_by_resolution = Resolution(grid, self.fwhm, self.fwhm_sd, self.fwhm_axial)
+        self._parallax = Parallax(grid, self.fwhm_growth) if self.fwhm_growth else None
 
     def forward(self, image: Tensor) -> Tensor:
-        return linear(self._blur_by_resolution(image), self._project, self._back_project)
+        self._require_batch(image, "an image")
+        return linear(self._composed()(image), self._project, self._back_project)
 
     def adjoint(self, sinogram: Tensor) -> Tensor:
-        return self._blur_by_resolution(linear(sinogram, self._back_project, self._project))
+        self._require_batch(sinogram, "line integrals")
+        return self._composed().adjoint(linear(sinogram, self._back_project, self._project))
 
-    def factorised(self, scan: Scan) -> tuple[Resolution | None, list[Piece]]:
-        return self._blur_by_resolution, self._pieces(scan)
+    def factorised(
+        self, scan: Scan, allow_for_pixels: bool = False
+    ) -> tuple[Composition | None, list[BlockProjection]]:
+        if allow_for_pixels:
+            self._blur_by_resolution.allow_for_pixels(scan.geometry.crossed_axes)
+        return self._composed(), self._blocks(scan)
 
-    def _pieces(self, scan: Scan) -> list[Piece]:
-        return [Piece(scan, self._project, self._back_project)]
+    def _composed(self) -> Composition:
+        blurs = [self._blur_by_resolution, *([self._parallax] if self._parallax else [])]
+        return Composition([*self._transforms.values(), *blurs])
+
+    def _require_batch(self, batch: Tensor, kind: str) -> None:
+        name = type(self).__name__
+        if "_counts_shape" not in vars(self):
+            raise InputError(f"{name} has no geometry yet. Call its setup(scan) first.")
+        shape = self.grid.shape if kind == "an image" else self._counts_shape
+        if not isinstance(batch, Tensor) or not batch.is_floating_point():
+            raise InputError(f"{name} takes {kind} as a torch.Tensor of floating-point numbers.")
+        if batch.shape[1:] != shape:
+            hint = " Add a batch axis with [None]." if batch.shape == shape else ""
+            raise InputError(
+                f"{name} takes {kind} as a batch, (chain, {', '.join(map(str, shape))}); "
+                f"got {tuple(batch.shape)}.{hint}"
+            )
+
+    def _blocks(self, scan: Scan) -> list[BlockProjection]:
+        return [BlockProjection(scan, self._project, self._back_project)]
 
     def _project(self, image: Tensor) -> Tensor:
         raise NotImplementedError
@@ -121,6 +152,11 @@ class Radon(Projector):
         fwhm: The width of the scanner's Gaussian resolution, in the scan's unit of length.
         fwhm_sd: Its uncertainty, in that unit. Above 0, the width is sampled as ``fwhm``: its log
             is normal about that of the given width, with an sd of ``fwhm_sd / fwhm``.
+        fwhm_axial: The width along the scanner's axis, if that is not ``fwhm``. A sampled width
+            scales both alike.
+        fwhm_growth: Parallax. At the distance r from the axis, the radial width is
+            √(fwhm² + (fwhm_growth r)²).
+        transforms: Instances of :class:`ImageTransform`, as a list or by name.
     """
 
     def setup(self, scan: Scan) -> None:
@@ -132,11 +168,11 @@ class Radon(Projector):
     def _lines(self) -> Projection:
         return self._geometry.projection(self.grid)
 
-    def _pieces(self, scan: Scan) -> list[Piece]:
+    def _blocks(self, scan: Scan) -> list[BlockProjection]:
         lines = [(piece, piece.geometry.projection(self.grid)) for piece in scan.pieces()]
         return [
-            Piece(piece, part.project, part.back_project, getattr(part, "poisson_pull", None))
-            for piece, part in lines
+            BlockProjection(own, p.project, p.back_project, getattr(p, "fused_gradient", None))
+            for own, p in lines
         ]
 
     def _project(self, image: Tensor) -> Tensor:
@@ -153,10 +189,18 @@ class Matrix(Projector):
     For a stack it is one plane's matrix, or that of the whole stack with planes slowest.
     """
 
-    def __init__(self, path: Any, fwhm: float = 0.0, fwhm_sd: float = 0.0) -> None:
+    def __init__(
+        self,
+        path: Any,
+        fwhm: float = 0.0,
+        fwhm_sd: float = 0.0,
+        fwhm_axial: float | None = None,
+        fwhm_growth: float = 0.0,
+        transforms: Transforms = None,
+    ) -> None:
         from scipy import sparse
 
-        super().__init__(fwhm, fwhm_sd)
+        super().__init__(fwhm, fwhm_sd, fwhm_axial, fwhm_growth, transforms)
         self._name = "the system matrix" if sparse.issparse(path) else f"operator.path={path}"
         try:
             matrix = sparse.csr_matrix(path if sparse.issparse(path) else sparse.load_npz(path))
@@ -186,13 +230,3 @@ class Matrix(Projector):
 
     def _back_project(self, sinogram: Tensor) -> Tensor:
         return self.transpose.to(sinogram)(sinogram)
-
-
-def line_integrals(
-    image: np.ndarray, grid: Grid, angles: np.ndarray, bin_positions: np.ndarray
-) -> np.ndarray:
-    """Project one image or stack with ``Radon``'s kernel, its planes filling the lanes."""
-    kernels = Joseph(grid.shape, grid.pixel_size, np.asarray(angles), np.asarray(bin_positions))
-    planes = torch.tensor(np.ascontiguousarray(image, np.float32)).reshape(-1, *image.shape[-2:])
-    sinogram = torch.cat([kernels.project(part) for part in planes.split(16)])
-    return sinogram.reshape(*image.shape[:-2], *sinogram.shape[1:]).double().numpy()

@@ -13,9 +13,11 @@ from torchpet.jobs.side_images import with_images
 from torchpet.jobs.simulate import simulate
 from torchpet.kernels.layout import chains_innermost
 from torchpet.model.assembly import assemble
-from torchpet.model.component import cast
-from torchpet.model.likelihoods import Likelihood
-from torchpet.model.operators import Operator
+from torchpet.model.component import Component, cast
+from torchpet.model.forward.additive import AdditiveTerm
+from torchpet.model.forward.transforms import ImageTransform
+from torchpet.model.likelihoods import Likelihood, Poisson
+from torchpet.model.operators import Operator, Radon
 from torchpet.model.posterior import Posterior
 from torchpet.model.priors import Prior
 from torchpet.model.reparametrizations import Reparametrization
@@ -34,9 +36,7 @@ _Function = Callable[[Tensor], Tensor]
 
 
 @torch.no_grad()
-def check_component(
-    component: Operator | Reparametrization | Prior | Term | Likelihood, scan: Scan | None = None
-) -> None:
+def check_component(component: Component, scan: Scan | None = None) -> None:
     """Check shapes, that chains stay apart, and the gradient or adjoint, on a copy.
 
     It also checks the slopes of its unknowns, and that a likelihood's
@@ -45,9 +45,16 @@ def check_component(
     """
     if scan is None:
         scan = simulate(image_size=16, views=12, counts=20_000, background_fraction=0.1)
+    if isinstance(component, ImageTransform):
+        component = Radon(transforms=[component])
+    if isinstance(component, AdditiveTerm):
+        component = Poisson(additive=[component])
     group = next((name for name, kinds in _GROUPS.items() if isinstance(component, kinds)), None)
     if group is None:
-        raise TypeError("Give an Operator, a Reparametrization, a Prior, a Term or a Likelihood.")
+        raise TypeError(
+            "Give an Operator, an ImageTransform, a Reparametrization, a Prior, a Term, "
+            "a Likelihood or an AdditiveTerm."
+        )
     part = with_images({group: component}, scan.grid)[0][group]
     for dtype in (torch.float32, torch.float64):
         generator = torch.Generator().manual_seed(0)

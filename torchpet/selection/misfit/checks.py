@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchpet.model.likelihoods import Poisson
 from torchpet.model.target import Target
+from torchpet.model.typical import count_weighted_activity
 from torchpet.model.unknowns import Position
 from torchpet.scan import Scan
 from torchpet.selection.misfit.lines import line_scores
@@ -30,16 +31,11 @@ def fit_checks(
     data = target.posterior.data
     if type(data.likelihood) is not Poisson or not 0 < float(image.sum()) < math.inf:
         return {}
-    is_sinogram = (
-        scan.angles is not None
-        and scan.sensitivity is None
-        and min(len(np.unique(x)) for x in (scan.angles, scan.bin_positions)) >= _FEWEST
-    )
-    with target.at_mean():
-        if is_sinogram:
-            scores = sinogram_scores(target, position, scan, image)
-        else:
-            scores = line_scores(data, scan, image)
+    axes = (scan.angles, scan.bin_positions)
+    if data.local.is_sinogram and min(len(np.unique(x)) for x in axes) >= _FEWEST:
+        scores = sinogram_scores(target, position, scan, image)
+    else:
+        scores = line_scores(data.local, target.posterior.unknowns.mean(position), scan, image)
     records = {
         k: score.record() for k, score in scores.items() if math.isfinite(score.z + score.size)
     }
@@ -53,6 +49,6 @@ def _piled_up(image: Tensor) -> bool:
     plane = image.reshape(-1, *image.shape[-2:]).mean(0)
     if min(plane.shape) < _FEWEST:
         return False
-    typical = plane.square().sum() / plane.sum()
+    typical = count_weighted_activity(plane)
     sides = (plane, plane.flip(0), plane.T, plane.T.flip(0))
-    return any(s[0].mean() > max(_BRIGHT * typical, _RISE * s[3].mean()) for s in sides)
+    return any(s[0].mean() > (_RISE * s[3].mean()).clamp_min(_BRIGHT * typical) for s in sides)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from torchpet.selection.misfit.directions import Sinogram
-from torchpet.selection.misfit.scores import Score, best_of, surprise
+from torchpet.selection.misfit.scores import Score, best_of, deviance_residual
 
 _LEAST = {"bin": 0.3, "radial_bin": 0.05, "view": 0.03, "crystal": 0.08}
 _BUSY = 0.2  # of the mean count. In emptier bins the prior's floor may be all that is expected
@@ -29,7 +29,7 @@ def bad_detectors(sinogram: Sinogram, residual: np.ndarray) -> dict[str, Score]:
             )
             places[name] += int(np.count_nonzero(mean))
             large = np.flatnonzero((mean > 0) & (np.abs(excess) >= _LEAST[name] * mean))
-            z = surprise(excess[large], mean[large])
+            z = deviance_residual(excess[large], mean[large])
             if len(z) and z.max() > worst[name].z:
                 at = int(large[z.argmax()])
                 where = _where(sinogram, name, at, length) + words

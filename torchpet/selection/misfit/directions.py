@@ -41,14 +41,22 @@ class Sinogram:
 
     @cached_property
     def attenuation(self) -> np.ndarray | None:
-        """∫μ along each line, as far as the factors show it; None if they show no body."""
+        """∫μ along each line, or None if there is no body to speak of."""
+        if (mu := self.scan.mu_map) is None:
+            depths = self._attenuation_in_the_factors()
+        else:
+            depths = self.sorted(mu.integrals(self.scan.geometry))
+        return depths if np.average(depths, weights=self.trues) > _LEAST_ATTENUATION else None
+
+    def _attenuation_in_the_factors(self) -> np.ndarray:
+        """For a scan that came with its factors, and no μ-map."""
         widths = np.multiply(_SMOOTHING, self.live.shape[1:])
         logs = _smooth(np.log(np.where(self.usable, self.factors, 1)), self.usable, widths)
         depths = np.zeros(logs.shape)
         for depth, plane, usable in zip(depths, logs, self.usable, strict=True):
             if usable.any():
                 depth[:] = np.quantile(plane[usable], 0.95) - plane
-        return depths if np.average(depths, weights=self.trues) > _LEAST_ATTENUATION else None
+        return depths
 
     @cached_property
     def projection(self) -> np.ndarray:

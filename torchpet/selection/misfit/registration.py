@@ -7,6 +7,7 @@ import torch
 from scipy import special
 from scipy.ndimage import maximum_filter1d
 
+from torchpet.errors.components import NoGradient
 from torchpet.kernels.layout import chains_innermost
 from torchpet.model.target import Target
 from torchpet.model.unknowns import Position
@@ -27,12 +28,12 @@ def shift(target: Target, position: Position, fit: Sinogram, weights: np.ndarray
         return None
     z = position["z"]
     changes = torch.from_numpy(np.stack([fit.stored(d * fit.live) for d in fit.shifts()])).to(z)
+    stored = torch.from_numpy(fit.stored(weights)).to(z)
     try:
-        with target.unknowns.holding(position):
-            scores, information, error = marginal_scores(
-                target, z, chains_innermost(changes), torch.from_numpy(fit.stored(weights)).to(z)
-            )
-    except (NotImplementedError, RuntimeError):  # a user's component that has no gradient
+        scores, information, error = marginal_scores(
+            target.given(position), z, chains_innermost(changes), stored
+        )
+    except NoGradient:
         return None
     if not (information > 0).all():
         return None

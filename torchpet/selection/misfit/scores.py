@@ -44,7 +44,7 @@ def along(direction: np.ndarray, residual: np.ndarray, weights: np.ndarray, leas
     return Score(score / information, abs(score) / math.sqrt(information), least)
 
 
-def surprise(excess: np.ndarray, mean: np.ndarray) -> np.ndarray:
+def deviance_residual(excess: np.ndarray, mean: np.ndarray) -> np.ndarray:
     """The root of Poisson's deviance, with half a count off the excess for continuity."""
     counts = (mean + np.sign(excess) * (np.abs(excess) - 0.5).clip(0)).clip(0)
     return np.sqrt(2 * special.kl_div(counts, mean).clip(0))

@@ -9,11 +9,11 @@ from torchpet.kernels.lanes import WIDTH
 from torchpet.model.target import Target
 from torchpet.model.unknowns import Position
 from torchpet.scan import Scan
-from torchpet.selection.misfit.absorption import unabsorbed
+from torchpet.selection.misfit.absorption import absorb
 from torchpet.selection.misfit.detectors import bad_detectors
 from torchpet.selection.misfit.directions import AIR, SIDES, Sinogram
 from torchpet.selection.misfit.registration import shift, spill
-from torchpet.selection.misfit.scores import Score, along, best_of, scatter, surprise
+from torchpet.selection.misfit.scores import Score, along, best_of, deviance_residual, scatter
 
 # The least errors that raise an alarm. Lengths are in bins, and the rotation is in degrees.
 _LEAST = {"angles": 0.005, "mu_rotation": 1.0, "mu_scale": 0.1}
@@ -36,9 +36,10 @@ def sinogram_scores(
     target: Target, position: Position, scan: Scan, image: Tensor
 ) -> dict[str, Score]:
     """Every check that applies, at the posterior mean ``image``, a batch of one."""
-    data = target.posterior.data
-    own, expected = next(data.expected(image))
-    fit = Sinogram(scan, *(x.cpu().numpy() for x in (expected, own.background, own.live)))
+    data, at = target.posterior.data.local, target.posterior.unknowns.mean(position)
+    own, expected = next(data.expected(image, at))
+    background = next(data.expected(torch.zeros_like(image), at))[1]
+    fit = Sinogram(scan, *(x.cpu().numpy() for x in (expected, background, own.live)))
     weights = fit.live / (fit.mean + _FLOOR * fit.mean[fit.live].mean())
 
     # The lanes hold the residual, then the directions, and in the rest pure noise.
@@ -50,7 +51,7 @@ def sinogram_scores(
     rng, root = np.random.default_rng(0), expected[0].clamp_min(0).sqrt() * own.live
     for lane in lanes[len(names) + 1 :]:
         lane.copy_(root * torch.from_numpy(rng.standard_normal(root.shape)).to(root))
-    unabsorbed(data, image, [lanes], [torch.from_numpy(fit.stored(weights)).to(image)])
+    absorb(data, at, image, [lanes], [torch.from_numpy(fit.stored(weights)).to(image)])
     residual, *rest = (fit.sorted(lane.cpu().numpy()) for lane in lanes)
 
     least = _LEAST | dict.fromkeys(SIDES, _LEAST_OUTSIDE) | {"centre": _LEAST_CENTRE * fit.spacing}
@@ -89,4 +90,4 @@ def _tails(fit: Sinogram, least: float) -> Score | None:
     if tails.mean() < _FEWEST_TAILS or not mean > 0:
         return None
     excess = fit.counts[tails].sum() - mean
-    return Score(float(excess / mean), float(surprise(excess, mean)), least)
+    return Score(float(excess / mean), float(deviance_residual(excess, mean)), least)

@@ -9,8 +9,8 @@ from torchpet.io.scans.options import Options
 #: reader's options count at their defaults, since the scans that they gave are compared too.
 _ADDED: dict[str, dict[str, Any]] = {
     "data": {name: option.default for name, option in Options.declared().items()},
-    "operator": {"fwhm_sd": 0.0},
-    "likelihood": {"background_sd": 0.0},
+    "operator": {"fwhm_sd": 0.0, "fwhm_axial": None, "fwhm_growth": 0.0, "transforms": None},
+    "likelihood": {"background_sd": 0.0, "additive": None},
     "reparametrization": {"power": "auto"},
     "prior": {"terms": None, "bend_weight": "auto"},
     "engine": {"max_gigabytes": 16},

@@ -17,13 +17,16 @@ _NUDGE = 1e-3  # of the variance in pixels², for the taps' derivative
 class Resolution(nn.Module):
     """G = exp(σ² Δ / 2), the grid's heat kernel, with σ = ``fwhm`` / 2.355. It is symmetric.
 
+    Across the planes the width is ``axial``, if that is given.
+
     Outlines call for more care. With an ``allowance``, a variance in pixels² for each axis, G is
     a sampled Gaussian of σ² less that.
     """
 
-    def __init__(self, grid: Grid, fwhm: float, fwhm_sd: float) -> None:
+    def __init__(self, grid: Grid, fwhm: float, fwhm_sd: float, axial: float | None) -> None:
         super().__init__()
         self.grid, self.fwhm = grid, fwhm
+        self._widths = [fwhm if axial is None else axial, fwhm, fwhm][-len(grid.shape) :]
         self.width = Unknown("fwhm", fwhm, fwhm_sd, positive=True) if fwhm_sd else None
         if self.width is not None:
             self.width.is_confounded = True
@@ -36,11 +39,12 @@ class Resolution(nn.Module):
         self.allowance = [_AVERAGING + _INTERPOLATING * (axis <= crossed_axes) for axis in axes]
 
     def forward(self, image: Tensor) -> Tensor:
+        axes = zip(self._widths, self.grid.spacing, strict=True)
         if self.width is None:
-            sigmas = [[round(self.fwhm / FWHM_PER_SIGMA / h, 2)] for h in self.grid.spacing]
-            return heat(image, self._kept_taps(np.square(sigmas))) if self.fwhm else image
+            sigmas = [[round(width / FWHM_PER_SIGMA / h, 2)] for width, h in axes]
+            return heat(image, self._kept_taps(np.square(sigmas))) if any(self._widths) else image
         variance = (self.width.over(image[0]) / FWHM_PER_SIGMA) ** 2
-        per_pixel = [h**-2 for h in self.grid.spacing]
+        per_pixel = [(width / self.fwhm / h) ** 2 for width, h in axes]
         variances = np.outer(per_pixel, variance.detach().cpu().numpy())
         taps = self._kept_taps(variances)
         blurred = heat(image, taps)
@@ -54,6 +58,9 @@ class Resolution(nn.Module):
             for axis, scale in enumerate(per_pixel)
         )
         return blurred + (variance - variance.detach()) * slope
+
+    def adjoint(self, image: Tensor) -> Tensor:
+        return self(image)
 
     def _taps(self, variances: np.ndarray) -> list[np.ndarray]:
         """For ``(axis, chain)`` variances in pixels²."""

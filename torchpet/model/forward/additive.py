@@ -1,0 +1,25 @@
+"""Additive terms: expected counts that do not come from the image."""
+
+from torch import Tensor
+
+from torchpet.model.component import Component
+from torchpet.scan import Scan
+
+
+class AdditiveTerm(Component):
+    """Counts that add to a scan's background, such as randoms or scatter that it leaves out.
+
+    Give instances to a likelihood as its ``additive`` terms. A subclass writes ``forward``, and
+    may keep an :class:`Unknown`. Each block of a scan's bins has its own copy of the term. For a
+    list, one more copy is set up on a sample of all the scanner's lines, which gives its total.
+    """
+
+    def setup(self, scan: Scan) -> None:
+        """``scan.geometry`` has the lines of this copy's bins. An override calls this first."""
+
+    def forward(self) -> Tensor:
+        """The expected counts, as ``(chain, *bins)`` or anything that broadcasts to it.
+
+        Where the time of flight is not binned, they are counts per mm of it.
+        """
+        raise NotImplementedError
