@@ -128,7 +128,7 @@ def test_a_bent_shear_keeps_volumes_and_has_the_right_slope():
     assert float(of_point.squeeze().det()) == pytest.approx(1)
     torch.testing.assert_close(moved(moved(start, x), -x), start)
     change = (moved(start, 1e-6 * x) - moved(start, -1e-6 * x)) / 2e-6
-    slope = shear.slope(start[:, 4:], pull[:, :4], pull[:, 4:])
+    slope = shear.gradient(start[:, 4:], pull[:, :4], pull[:, 4:])
     assert float((slope * x).sum()) == pytest.approx(float((pull * change).sum()))
 
 

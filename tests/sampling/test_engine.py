@@ -72,14 +72,14 @@ def test_pixels_that_no_line_crosses_are_marked():
 
 def test_the_store_reuses_the_slots_that_thinning_frees(tmp_path):
     def numbered(draw):
-        return {"image": np.full((2, 3), draw)} | dict.fromkeys(TRACED, np.full(2, -draw))
+        return {"image": np.full((2, 3), draw)}, dict.fromkeys(TRACED, np.full(2, -draw))
 
     store = DrawStore(tmp_path / "draws", 2, (3,))
     for draw in range(1, 7):
-        store.append(numbered(draw))
+        store.append(*numbered(draw))
     store.halve()
     for draw in (8, 10, 12):
-        store.append(numbered(draw))
+        store.append(*numbered(draw))
     assert store.pixels(1, 2)[0, :, 0].tolist() == [2, 4, 6, 8, 10, 12]
     assert store.trace()["energy"][1].tolist() == [-2, -4, -6, -8, -10, -12]
     assert (tmp_path / "draws").stat().st_size == 6 * store.slot_bytes

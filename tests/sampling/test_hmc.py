@@ -112,7 +112,7 @@ def test_velocities_have_the_preconditioner_as_their_covariance(shape):
         uneven * torch.randn(16, *shape, generator=generator), 1.0
     )
     unit = torch.eye(size).reshape(size, *shape)
-    tripled = preconditioner.hastened(torch.full(shape, 3.0))
+    tripled = preconditioner.rescaled(torch.full(shape, 3.0))
     torch.testing.assert_close(tripled(unit), 3 * preconditioner(unit))
     matrix = preconditioner(unit).flatten(1)
     torch.testing.assert_close(matrix, matrix.T)
@@ -155,7 +155,7 @@ def test_slabs_soften_a_tall_stack_and_keep_the_kinetic_energy_exact(monkeypatch
     gradients = torch.randn(16, *shape, generator=generator).double()
     plain = Multilevel(MaternField(tp.Grid(shape))).learnt(gradients, 1.0)
     soft = plain.deflated(misfit_gradient, gradients[0])
-    assert len(soft.slabs.shares) == 3 and stiffest(soft) < stiffest(plain) / 10
+    assert len(soft.slabs.reductions) == 3 and stiffest(soft) < stiffest(plain) / 10
 
     single = Multilevel(MaternField(tp.Grid(shape))).learnt(gradients.float(), 1.0)
     single.slabs.load_state_dict(

@@ -16,7 +16,7 @@ DRAW = 4 * 2 * (64 + len(TRACED)) / 1e9
 
 
 def append(store, images):
-    store.append({"image": images} | dict.fromkeys(TRACED, np.zeros(len(images))))
+    store.append({"image": images}, dict.fromkeys(TRACED, np.zeros(len(images))))
 
 
 def test_a_run_thins_itself_to_its_size_and_can_be_given_more():

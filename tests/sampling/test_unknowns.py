@@ -123,7 +123,7 @@ def sampled(posterior, names, z, sampler, warmup, steps):
     draws = []
     for _ in range(warmup + steps):
         chains.step(generator)
-        draw = {k: x.double().numpy() for k, x in posterior.reported(chains.state.z).items()}
+        draw = {k: x.double().numpy() for k, x in posterior.reported(chains.position).items()}
         draws.append(statistics(draw["image"].reshape(CHAINS, -1), [draw[k] for k in names]))
     means = np.mean(draws[warmup:], 0)
     return means.mean(0), means.std(0, ddof=1) / CHAINS**0.5

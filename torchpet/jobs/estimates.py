@@ -12,10 +12,10 @@ from torchpet.errors import InputWarning, integer, number
 from torchpet.io.scans import opened_scan
 from torchpet.jobs.anatomy import anatomy_part
 from torchpet.jobs.identity import COMPONENTS
+from torchpet.jobs.posterior import assembled, learn_hyperparameters
 from torchpet.jobs.side_images import with_images
 from torchpet.kernels.separable import FWHM_PER_SIGMA, blur
 from torchpet.model.anatomy import Anatomy
-from torchpet.model.assembly import assemble
 from torchpet.model.component import cast
 from torchpet.model.data_term import data_term_of
 from torchpet.model.likelihoods import Likelihood
@@ -29,10 +29,7 @@ from torchpet.model.target import Target
 from torchpet.model.terms import Term
 from torchpet.optimize.admm import minimise
 from torchpet.optimize.fbp import filtered_back_projection
-from torchpet.sampling.warm_up import WarmUp
 from torchpet.scan import Scan
-from torchpet.selection.mirrored import Settling
-from torchpet.selection.stages import learning_stages
 
 
 def fbp(scan: Scan | str | Path, *, fwhm: float = 0.0) -> np.ndarray:
@@ -92,7 +89,7 @@ def map_estimate(
     """f(z) at the mode of the posterior of z, found by ADMM. It warns if that doesn't converge.
 
     The components are those of ``reconstruct``, and settings left at ``auto`` are learnt first,
-    to the same values. Unknowns beside the image are held at their posterior mean.
+    to the same values. Any sampled unknowns are held at their posterior mean.
     """
     posterior = _learnt(opened_scan(scan), anatomy, operator, reparametrization, prior, likelihood)
     return _minimum(posterior, True, tolerance, iterations)
@@ -111,7 +108,7 @@ def admm(
 ) -> np.ndarray:
     """f(z*), where z* minimises Φ + λ TV over the prior's modes: the centre of PD-pCN.
 
-    It is ``map_estimate`` without the pull of the prior's Gaussian part.
+    It is ``map_estimate`` without the prior's Gaussian part.
     """
     posterior = _learnt(opened_scan(scan), anatomy, operator, reparametrization, prior, likelihood)
     return _minimum(posterior, False, tolerance, iterations)
@@ -122,24 +119,18 @@ def _minimum(posterior: Posterior, gaussian: bool, tolerance: float, iterations:
     tolerance = number("tolerance", tolerance, above=0)
     iterations = integer("iterations", iterations, least=1)
     cast(posterior, "cpu", torch.float64)  # in float32, a line search stalls on rounding errors
-    posterior.unknowns.hold(posterior.centre)
-    target, start = Target(posterior), posterior.start
+    target, start = Target(posterior).given(posterior.centre), posterior.start
     found = minimise(target, start, gaussian=gaussian, tolerance=tolerance, iterations=iterations)
     if not found.converged:
         warnings.warn(f"{found.complaint} Raise iterations.", InputWarning, stacklevel=4)
-    return posterior.activity(found.z)[0].contiguous().numpy()
+    return posterior.activity(found.z, target.at)[0].contiguous().numpy()
 
 
 @torch.no_grad()
 def _learnt(scan: Scan, anatomy: Anatomy | None, *components: Any) -> Posterior:
     """With its hyperparameters chosen, and its centre near the posterior mean."""
     parts = dict(zip(COMPONENTS, components, strict=True)) | anatomy_part(anatomy)
-    posterior = assemble(scan, **with_images(parts, scan.grid)[0])
-    stages = learning_stages(posterior) or [Settling(posterior, 0)] * bool(posterior.unknowns)
-    if stages:
-        warm_up = WarmUp(posterior, stages, seed=0)
-        warm_up.finish()
-        posterior.move_centre(warm_up.stage.chains.position)
+    learn_hyperparameters(posterior := assembled(scan, parts))
     return posterior
 
 

@@ -16,6 +16,7 @@ from torchpet.model.reparametrizations import Reparametrization
 from torchpet.model.unknowns import Gradients, Position, Unknowns, bound
 
 _ROUNDING = 1e-5  # by which machines may differ on a value that is computed from the scan
+_REGION_FIGURES = {"region_mean": 1, "region_total": 1}  # that a draw keeps, with their axes
 
 
 class Posterior(nn.Module):
@@ -37,6 +38,8 @@ class Posterior(nn.Module):
         self.register_buffer("start", start)
         self.terms = prior.named_terms()
         self.unknowns, self._of_activity = Unknowns(self), Unknowns(reparametrization)
+        has_regions = anatomy is not None and anatomy.outlines is not None
+        self.unknowns.require_free_names(_REGION_FIGURES if has_regions else {})
 
     def activity(self, z: Tensor, at: Position | None = None) -> Tensor:
         """The image u, with the unknowns ``at`` a position."""

@@ -17,7 +17,8 @@ Position = dict[str, Tensor]
 Gradients = dict[str, Tensor]
 Slopes = Gradients
 
-_TAKEN = ("z", "image", "chain", "draw", "plane", "row", "column")
+# The field, the variable and the axes of posterior.nc, and the mark of a tensor in a checkpoint.
+_TAKEN = ("z", "image", "chain", "draw", "plane", "row", "column", "_tensor_")
 
 Result = TypeVar("Result")
 
@@ -148,7 +149,8 @@ class Unknowns:
         for unknown in self._all:
             twin = self.by_name[unknown.name]
             prior = ("shape", "centre", "sd", "positive")
-            if any(getattr(unknown, k) != getattr(twin, k) for k in prior):
+            differs = any(getattr(unknown, k) != getattr(twin, k) for k in prior)
+            if differs or type(unknown) is not type(twin):
                 raise InputError(f"Two different unknowns are named {unknown.name}. Rename one.")
         self.sizes = [math.prod(unknown.shape) for unknown in self.by_name.values()]
 
@@ -166,6 +168,19 @@ class Unknowns:
 
     def holding(self, position: Mapping[str, Tensor]) -> AbstractContextManager[None]:
         return bound({name: position[name] for name in self.by_name})
+
+    def require_free_names(self, derived: Mapping[str, int]) -> None:
+        """Refuse a name that a run would store twice.
+
+        ``derived`` has the other values that a draw keeps, each with its number of axes.
+        """
+        taken = dict.fromkeys(derived, "a figure that the run reports")
+        axes = {name: len(unknown.shape) for name, unknown in self.by_name.items()}
+        for owner, count in {**axes, **derived}.items():
+            taken |= {f"{owner}_dim_{axis}": f"an axis of {owner}" for axis in range(count)}
+        for name in self.by_name:
+            if name in taken:
+                raise InputError(f"The unknown {name} has the name of {taken[name]}. Rename it.")
 
     def whites(self, at: Mapping[str, Tensor] | None = None) -> Position:
         """The white values that these unknowns have in an evaluation at a position."""

@@ -52,16 +52,16 @@ def minimise(
     step = _ZStep(target, start, gaussian)
     split = differences(step.z, axes)
     multiplier = torch.zeros_like(split)
-    slope = max(_rms(split), 0.01 * axes[-1])
-    penalty = 1.5 * weight / slope
+    typical_step = max(_rms(split), 0.01 * axes[-1])
+    penalty = 1.5 * weight / typical_step
     for iteration in range(1, iterations + 1):
         if iteration % _RESCALE_EVERY == 1:
             target.call(step.rescale, penalty)
         step.descend(split, multiplier, penalty)
-        slopes = differences(step.z, axes)
-        split = _shrink(slopes + multiplier / penalty, weight / penalty) if weight else slopes
-        multiplier = multiplier + penalty * (slopes - split)
-        primal, dual = weight * _rms(slopes - split), step.residual(multiplier)
+        steps = differences(step.z, axes)
+        split = _shrink(steps + multiplier / penalty, weight / penalty) if weight else steps
+        multiplier = multiplier + penalty * (steps - split)
+        primal, dual = weight * _rms(steps - split), step.residual(multiplier)
         if not max(primal, dual) > tolerance:
             break
     return Minimum(step.z, split, multiplier, iteration, primal, dual, tolerance)

@@ -11,7 +11,7 @@ from torchpet.kernels.layout import chains_innermost
 from torchpet.model.target import Target
 from torchpet.model.unknowns import Position
 from torchpet.sampling.sampler import Info, Sampler
-from torchpet.sampling.sheared import ShearedHMC
+from torchpet.sampling.sheared import Shear, ShearedHMC
 from torchpet.sampling.tuning import tuner_for
 from torchpet.sampling.tuning.shear import ShearTuner, fitted_shear, placed
 
@@ -42,17 +42,25 @@ class Chains:
         self.state: Any = None
         self.whites: Position = {}
         self.conditional = target
-        self.beside, self.beside_tuner = ShearedHMC(target, paired), ShearTuner(warmup - wait)
+        self.unknowns_sampler = ShearedHMC(target, paired)
+        self.unknowns_tuner = ShearTuner(warmup - wait)
         self._refits, self._wait, self.taken = refits, wait, 0
 
     @property
     def position(self) -> Position:
         return {"z": self.state.z, **self.whites}
 
+    @property
+    def shear(self) -> Shear | None:
+        """The coordinates in which the unknowns are sampled, once they have been fitted."""
+        return self.unknowns_sampler.shear
+
     def start(self, position: Position, after: "Chains | None" = None) -> None:
         """``after`` are earlier chains, whose tuning of the unknowns goes on here."""
         if after is not None and after.target.unknowns.by_name == self.target.unknowns.by_name:
-            self.beside.load_state_dict(after.beside.state_dict() | {"momentum": None})
+            self.unknowns_sampler.load_state_dict(
+                after.unknowns_sampler.state_dict() | {"momentum": None}
+            )
         at_mean = self.target.given(self.target.unknowns.mean(position))
         z = at_mean.call(self.sampler.prepare, chains_innermost(position["z"]))
         self.move({**position, "z": z})
@@ -75,7 +83,7 @@ class Chains:
             self.taken = min(self.taken, self._wait - 1)
 
     def end_tuning(self) -> None:
-        self.tuner.steps = self.beside_tuner.steps = 0
+        self.tuner.steps = self.unknowns_tuner.steps = 0
         self._refits, self._wait = (), 0
 
     def step(self, generator: torch.Generator) -> Info:
@@ -98,16 +106,16 @@ class Chains:
 
     def _step_unknowns(self, info: Info, generator: torch.Generator) -> Info:
         """Returns the ``info`` of z's step, with the divergences and the gradients added."""
-        position, beside = self.position, self.beside
-        if self.taken in self._refits or beside.shear is None:
-            beside.axes = list(fitted_shear(beside, position))
-            position = placed(beside, position)
+        position, sampler = self.position, self.unknowns_sampler
+        if self.taken in self._refits or sampler.shear is None:
+            sampler.axes = list(fitted_shear(sampler, position))
+            position = placed(sampler, position)
         divergences, gradients = info.divergences, info.gradients + 1
-        for _ in range(beside.repeats if self.beside_tuner.is_done else 1):
-            position, own = beside.step(position, generator)
+        for _ in range(sampler.repeats if self.unknowns_tuner.is_done else 1):
+            position, own = sampler.step(position, generator)
             divergences, gradients = divergences + own.divergences, gradients + own.gradients
-        if not self.beside_tuner.is_done:
-            vars(beside).update(self.beside_tuner.after(beside, None, None, own))
+        if not self.unknowns_tuner.is_done:
+            vars(sampler).update(self.unknowns_tuner.after(sampler, None, None, own))
         before = self.state._asdict()
         self.move(position)
         # What the position does not tell, such as HMC's velocity, goes on as it was.
@@ -121,13 +129,13 @@ class Chains:
             "tuner": self.tuner.state_dict(),
             "at": None if self.state is None else self.state._asdict(),
             "whites": self.whites,
-            "beside": self.beside.state_dict(),
-            "beside_tuner": self.beside_tuner.state_dict(),
+            "unknowns_sampler": self.unknowns_sampler.state_dict(),
+            "unknowns_tuner": self.unknowns_tuner.state_dict(),
             "taken": self.taken,
         }
 
     def load_state_dict(self, stored: dict[str, Any]) -> None:
-        for name in ("sampler", "tuner", "beside", "beside_tuner"):
+        for name in ("sampler", "tuner", "unknowns_sampler", "unknowns_tuner"):
             getattr(self, name).load_state_dict(stored[name])
         self.taken = stored["taken"]
         if stored["at"] is not None:

@@ -44,8 +44,12 @@ class Deflation(Stateful):
         """Deflate a draw from N(0, K)."""
         return self._subtract(velocity, self.momenta, velocity, 1 - self.kept.sqrt())
 
-    def _subtract(self, x: Tensor, duals: Tensor, y: Tensor, shares: Tensor) -> Tensor:
-        return add_rows(x, self.directions, -shares * row_products(duals, y)) if len(shares) else x
+    def _subtract(self, x: Tensor, duals: Tensor, y: Tensor, reductions: Tensor) -> Tensor:
+        return (
+            add_rows(x, self.directions, -reductions * row_products(duals, y))
+            if len(reductions)
+            else x
+        )
 
 
 class Slabs(Stateful):
@@ -55,29 +59,31 @@ class Slabs(Stateful):
     as the whole volume's do. They are only near K H's eigenvectors, but any A leaves HMC exact.
     """
 
-    stateful = ("momenta", "directions", "shares")
+    stateful = ("momenta", "directions", "reductions")
 
     def __init__(self) -> None:
         self.momenta: list[Tensor] = []
         self.directions: list[Tensor] = []
-        self.shares: list[Tensor] = []
+        self.reductions: list[Tensor] = []
 
     def of_gradient(self, gradient: Tensor) -> Tensor:
         """Aᵀ g."""
-        if not self.shares:
+        if not self.reductions:
             return gradient
         return self._subtract(combined((1, gradient)), self.momenta, self.directions)
 
     def of_velocity(self, velocity: Tensor) -> Tensor:
         """A v, which uses v up."""
-        return self._subtract(velocity, self.directions, self.momenta) if self.shares else velocity
+        return (
+            self._subtract(velocity, self.directions, self.momenta) if self.reductions else velocity
+        )
 
     def _subtract(self, x: Tensor, rows: list[Tensor], duals: list[Tensor]) -> Tensor:
         flat = x.flatten(1)
         parts = flat.split([own.shape[1] for own in rows], 1)
-        for part, own, dual, shares in zip(parts, rows, duals, self.shares, strict=True):
-            if len(shares):
-                less = add_rows(part, own, -shares * row_products(dual, part))
+        for part, own, dual, reductions in zip(parts, rows, duals, self.reductions, strict=True):
+            if len(reductions):
+                less = add_rows(part, own, -reductions * row_products(dual, part))
                 if less.data_ptr() != part.data_ptr():
                     part.copy_(less)
         return flat.unflatten(1, x.shape[1:])
@@ -107,7 +113,7 @@ def stiff_directions(
                 momenta, directions, kept, _ = (even, odd)[k % 2][k // 2]
                 slabs.momenta.append(momenta)
                 slabs.directions.append(directions)
-                slabs.shares.append(1 - kept.sqrt())
+                slabs.reductions.append(1 - kept.sqrt())
             return whole, slabs
     if found:
         whole.momenta, whole.directions, whole.kept, _ = found[0]

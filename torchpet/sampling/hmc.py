@@ -16,7 +16,7 @@ from torchpet.state.settings import AUTO, auto_or_number
 _MOST_STEPS = 256  # bounds the cost of a path while the step size is still far too small
 _DIVERGENT = 1000.0  # an error in the energy that counts as a divergence: Stan's max_deltaH
 _FIRST_PATH = 1.0  # enough to tune on: the fastest modes make the energy's error
-_STEP_JITTER = 0.2  # the step is up to this share shorter, which frees a stuck chain
+_STEP_JITTER = 0.2  # the step is up to this fraction shorter, which frees a stuck chain
 _PATH_RANGE = (0.7, 1.3)  # times the mean length, at random: a fixed length resonates
 _ACCEPTANCE = 0.9  # a rejection repeats a draw of every pixel, which costs more than shorter steps
 # Of the velocity, from one path to the next. Slow pixels then keep their way over several paths,

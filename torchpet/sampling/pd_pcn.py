@@ -26,7 +26,7 @@ class PDPCN(PCNL):
     start around z*. Prior terms other than TV count as part of Φ. ``penalty`` is ρ.
     """
 
-    stateful = ("penalty", "pull", "anchor")
+    stateful = ("penalty", "dual_gradient", "anchor")
 
     def __init__(
         self,
@@ -49,7 +49,8 @@ class PDPCN(PCNL):
                 f"sampler.modes is {self.modes}, but the prior has only {most}. "
                 "Give fewer, or null for all."
             )
-        self.pull = self.anchor = scales.new_zeros(target.prior.grid.shape)  # ∇ᵀη* and ∇ᵀφ*
+        # ∇ᵀη* and ∇ᵀφ*
+        self.dual_gradient = self.anchor = scales.new_zeros(target.prior.grid.shape)
         self._cut = (scales, self._leading(scales))
 
     def prepare(self, z: Tensor) -> Tensor:
@@ -59,13 +60,13 @@ class PDPCN(PCNL):
         if not found.converged:
             self.notes = (f"{found.complaint} PD-pCN is still exact, but may mix more slowly.",)
             warnings.warn(self.notes[0], InputWarning, stacklevel=2)
-        self.pull = differences_adjoint(found.multiplier, self._tv.axes)[0].contiguous()
+        self.dual_gradient = differences_adjoint(found.multiplier, self._tv.axes)[0].contiguous()
         self.anchor = differences_adjoint(found.split, self._tv.axes)[0].contiguous()
         return chains_innermost(found.z + (z - centre))
 
     def penalty_moments(self, z: Tensor) -> tuple[float, float]:
         """Their ratio is the ρ that brings g closest to the gradient of Ψ, in the C-norm."""
-        wanted = self._by_mode(self._tv.gradient(z) - self.pull)
+        wanted = self._by_mode(self._tv.gradient(z) - self.dual_gradient)
         strain = self._by_mode(self._strain(z))
         return float(inner(wanted, strain).mean()), float(inner(strain, strain).mean())
 
@@ -73,7 +74,7 @@ class PDPCN(PCNL):
         potential, gradient = self._smooth.potential_and_gradient(z)
         if self._tv.is_active:
             potential = potential + self._tv(z)
-            gradient = gradient.add(self._strain(z), alpha=self.penalty).add_(self.pull)
+            gradient = gradient.add(self._strain(z), alpha=self.penalty).add_(self.dual_gradient)
         return potential, self._by_mode(gradient)
 
     def _strain(self, z: Tensor) -> Tensor:

@@ -31,7 +31,7 @@ class Multilevel(Stateful):
     square is the expected curvature along each coarse pixel. ``deflated`` then softens the
     directions that are still too stiff.
 
-    Beside an edge, a sheet of pixels moves as one and apart from its neighbours. For those there
+    Along an edge, a sheet of pixels moves as one and apart from its neighbours. For those there
     are further pyramids, each of which leaves one axis fine. The lists hold their levels last.
     """
 
@@ -78,7 +78,7 @@ class Multilevel(Stateful):
         return self.deflation.of_velocity(self._gaussian.project(self.slabs.of_velocity(velocity)))
 
     def learnt(self, gradient: Tensor, rate: float) -> "Multilevel":
-        """With the mean squares moved by the share ``rate`` toward this batch's, undeflated."""
+        """With the mean squares moved by the fraction ``rate`` toward this batch's, undeflated."""
         return self._of([old.lerp(new, rate) for old, new in self._squares(gradient)])
 
     def balanced(self, gradient: Tensor) -> "Multilevel":
@@ -100,7 +100,7 @@ class Multilevel(Stateful):
                 scales.append(weight * (scale - _COVERED * scale.median()).clamp_min(0))
         return self._with(curvatures, scales)
 
-    def hastened(self, factors: Tensor) -> "Multilevel":
+    def rescaled(self, factors: Tensor) -> "Multilevel":
         """With each pixel's part of K about so many times as large, undeflated."""
         sums = self._split(torch.stack([factors.log(), torch.ones_like(factors)]))
         pairs = zip(self.scales, sums, strict=True)

@@ -134,8 +134,8 @@ class Run(Stateful):
             self.divergences += info.divergences
             if (self.sampled + 1) % self.thin == 0:
                 traced = {"energy": chains.state.energy, "acceptance": info.acceptance}
-                draw = self.posterior.reported(chains.position, self.warm_up.generator) | traced
-                self.store.append({name: x.cpu().numpy() for name, x in draw.items()})
+                draw = self.posterior.reported(chains.position, self.warm_up.generator)
+                self.store.append(_as_arrays(draw), _as_arrays(traced))
             self._after_step(info)
         self.stopped_by = "draws" if self.engine.steps else "max_seconds"
         self.phases.enter("diagnostics")
@@ -215,3 +215,7 @@ class Run(Stateful):
     def _out_of_time(self) -> bool:
         late = time.monotonic() - self._began > self.engine.max_seconds
         return late and self.engine.draws is None
+
+
+def _as_arrays(values: dict[str, torch.Tensor]) -> dict[str, np.ndarray]:
+    return {name: x.cpu().numpy() for name, x in values.items()}

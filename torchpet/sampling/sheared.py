@@ -1,4 +1,4 @@
-"""The sampler of the unknowns beside the image, which carries z along with them."""
+"""The sampler of the unknowns other than z, which carries z along with them."""
 
 import math
 from typing import Any, NamedTuple
@@ -17,7 +17,7 @@ from torchpet.state import Stateful
 # A quarter turn would give an independent draw, given z. Going beyond it overrelaxes, which helps
 # an unknown that is still tied to z.
 _PATH_RANGE = (1.3, 2.7)
-_STEP_JITTER = 0.3  # the step is up to this share shorter, which frees a stuck chain
+_STEP_JITTER = 0.3  # the step is up to this fraction shorter, which frees a stuck chain
 _BUDGET = 3.5  # paths at a step size of 1, which cost about ten gradients in all
 _MOST_STEPS = 12  # so that the unknowns never cost more than the field does
 
@@ -45,7 +45,7 @@ class Shear(NamedTuple):
         step = step + bend @ self.regression.T
         return add_rows(combined((1, z)), self.field, -(step + bend)), white + step
 
-    def slope(self, white: Tensor, along_z: Tensor, along_white: Tensor) -> Tensor:
+    def gradient(self, white: Tensor, along_z: Tensor, along_white: Tensor) -> Tensor:
         """A gradient with respect to x."""
         made_up = -row_products(self.field, along_z)
         straight = along_white + made_up
@@ -81,7 +81,7 @@ class ShearedHMC(Stateful):
         #: Of the steps. A chain's own z ties β more tightly than the mean z that the shear knows.
         self.scales: Tensor | float = 1.0
         self.momentum: Tensor | None = None
-        #: The first move of the last path, and the change of the slope over it.
+        #: The first move of the last path, and the change of the gradient over it.
         self.last_move = self.last_change = torch.zeros(0)
 
     @property
@@ -93,12 +93,12 @@ class ShearedHMC(Stateful):
         """Paths for each one of z. Short ones are cheap, and unknowns may be tied to each other."""
         return max(1, math.floor(_BUDGET * self.step_size))
 
-    def energy_and_slope(
+    def energy_and_gradient(
         self, z: Tensor, white: Tensor, value: bool = True
     ) -> tuple[Tensor, Tensor]:
         unknowns = self.target.unknowns
         energy, gradient = self.target.joint({"z": z, **unknowns.split(white)}, value)
-        return energy, Shear(*self.axes).slope(white, gradient["z"], unknowns.join(gradient))
+        return energy, Shear(*self.axes).gradient(white, gradient["z"], unknowns.join(gradient))
 
     def step(self, position: Position, generator: torch.Generator) -> tuple[Position, Info]:
         shear, unknowns = Shear(*self.axes), self.target.unknowns
@@ -113,16 +113,16 @@ class ShearedHMC(Stateful):
         elif self.momentum is not None:
             momentum = renewed(self.momentum, momentum).contiguous()
 
-        energy, slope = self.energy_and_slope(z, white)
-        first_slope, turned, size = slope, -momentum, size * self.scales
+        energy, gradient = self.energy_and_gradient(z, white)
+        first_gradient, turned, size = gradient, -momentum, size * self.scales
         before = energy + momentum.double().square().sum(1) / 2
         for step in range(steps):
-            momentum = momentum - size / 2 * slope
+            momentum = momentum - size / 2 * gradient
             z, white = shear.moved(z, white, size * momentum)
-            energy, slope = self.energy_and_slope(z, white, value=step == steps - 1)
+            energy, gradient = self.energy_and_gradient(z, white, value=step == steps - 1)
             if not step:
-                self.last_move, self.last_change = size * momentum, slope - first_slope
-            momentum = momentum - size / 2 * slope
+                self.last_move, self.last_change = size * momentum, gradient - first_gradient
+            momentum = momentum - size / 2 * gradient
         log_ratio = before - energy - momentum.double().square().sum(1) / 2
         ends = _Point(*start, turned), _Point(z, white, momentum)
         end, info = metropolis(*ends, log_ratio, generator, steps + 1)

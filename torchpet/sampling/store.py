@@ -33,8 +33,8 @@ class DrawStore(Stateful):
     ) -> None:
         self._chains, self._image_shape, self._others = chains, image_shape, dict(others or {})
         self._pixels = math.prod(image_shape)
-        beside = len(TRACED) + sum(map(math.prod, self._others.values()))
-        self.slot_bytes = 4 * chains * (self._pixels + beside)
+        small = len(TRACED) + sum(map(math.prod, self._others.values()))
+        self.slot_bytes = 4 * chains * (self._pixels + small)
         path.touch()
         self._file = path.open("r+b", buffering=0)
         self.slots: list[int] = []
@@ -52,13 +52,19 @@ class DrawStore(Stateful):
         needed = (max(self.slots, default=-1) + 1) * self.slot_bytes
         return os.fstat(self._file.fileno()).st_size >= needed
 
-    def append(self, draw: Mapping[str, np.ndarray]) -> None:
-        """Keep the ``image``, the traced values and the others, each with chains first."""
+    def append(
+        self, draw: Mapping[str, np.ndarray], traced: Mapping[str, np.ndarray] | None = None
+    ) -> None:
+        """Keep a draw's ``image`` and others, and the sampler's statistics, with chains first.
+
+        They come apart because an unknown may have the name of a statistic.
+        """
+        statistics, others = [(traced or draw)[k] for k in TRACED], [draw[k] for k in self._others]
         slot = self.free.pop() if self.free else len(self.slots)
         self._remembered.pop(slot, None)
         self._file.seek(slot * self.slot_bytes)
-        for name in ("image", *TRACED, *self._others):
-            left = np.ascontiguousarray(np.moveaxis(draw[name], 0, -1), np.float32).data.cast("B")
+        for values in (draw["image"], *statistics, *others):
+            left = np.ascontiguousarray(np.moveaxis(values, 0, -1), np.float32).data.cast("B")
             while left:
                 left = left[self._file.write(left) :]
         self.slots.append(slot)
@@ -101,7 +107,7 @@ class DrawStore(Stateful):
         return {name: traced[..., i] for i, name in enumerate(TRACED)}
 
     def others(self) -> dict[str, np.ndarray]:
-        """The values beside the image, each ``(chain, draw, *shape)``."""
+        """The values other than the image, each ``(chain, draw, *shape)``."""
         found, start = {}, self._pixels + len(TRACED)
         for name, shape in self._others.items():
             stop = start + math.prod(shape)

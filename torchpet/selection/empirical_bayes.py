@@ -104,7 +104,7 @@ class EmpiricalBayes(Stage):
         self.phase, self.phase_began = self.phase + 1, self.taken + 1
 
     def _observe(self, phase: Phase, step: int) -> Observation:
-        posterior, position, shear = self._posterior, self.chains.position, self.chains.beside.shear
+        posterior, position, shear = self._posterior, self.chains.position, self.chains.shear
         z, conditional = position["z"], self.chains.conditional
         self.evidence.observe(z, conditional.call(self._gradients, z))
         activity = conditional.call(posterior.activity, z).mean(0)

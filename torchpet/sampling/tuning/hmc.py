@@ -12,9 +12,9 @@ from torchpet.sampling.preconditioner import Multilevel
 from torchpet.sampling.sampler import Info
 from torchpet.sampling.tuning.step_size import Parameters, Tuner, tuner_for
 
-# The shares of the warm-up at which two windows end. The rest is left to the step size.
+# The fractions of the warm-up at which two windows end. The rest is left to the step size.
 _PRECONDITIONING, _MEASURING = 0.2, 0.7
-# The share of the running curvatures that a step replaces: about 32 gradients' worth of memory,
+# The fraction of the running curvatures that a step replaces: about 32 gradients' worth of memory,
 # within these bounds. It falls to a third by the window's end.
 _MEMORY, _RATES = 32, (0.1, 0.35)
 _DEFLATED_STEP = 1.4  # deflation allows a step about this much longer, which saves tuning up to it
@@ -25,7 +25,8 @@ _USUAL_TURN, _LEAST_TURN = 1.55, 1.1
 _SLOWEST = 10  # pixels that count as the slowest, or a thousandth of them if that is fewer
 _RATIO_BLUR = 1.0  # pixels: the measured turns are noisy, and slow pixels come in patches
 _SPEED_UPS = (0.85, 1.7)  # of a pixel, at least and at most
-_HASTE = 2.6  # a frequency goes as the root of K, but less where only a patch of K changes
+# A frequency goes as the root of K, but less where only a patch of K changes.
+_SPEED_POWER = 2.6
 
 
 class Schedule(NamedTuple):
@@ -72,7 +73,7 @@ class HMCTuner(Tuner):
             return {"preconditioner": learnt}
         deflated = _deflated(learnt, sampler.target, state.z)
         new: Parameters = {"preconditioner": deflated}
-        if sampler.tunes_step_size and (len(deflated.deflation.kept) or deflated.slabs.shares):
+        if sampler.tunes_step_size and (len(deflated.deflation.kept) or deflated.slabs.reductions):
             new["step_size"] = sampler.step_size * _DEFLATED_STEP
         if sampler.tunes_path_length:
             new["path_length"] = _TRIAL_PATH
@@ -93,8 +94,8 @@ class HMCTuner(Tuner):
         if not (usual := float(turns.median())) > 0:
             return {}
         speed_ups = (usual / turns).clamp(*_SPEED_UPS)
-        hastened = sampler.preconditioner.hastened(speed_ups**_HASTE)
-        chosen: Parameters = {"preconditioner": _deflated(hastened, sampler.target, after)}
+        rescaled = sampler.preconditioner.rescaled(speed_ups**_SPEED_POWER)
+        chosen: Parameters = {"preconditioner": _deflated(rescaled, sampler.target, after)}
         if sampler.tunes_path_length:
             left = (turns * speed_ups).flatten().cpu()
             slow = float(torch.kthvalue(left, 1 + min(len(left) // 1000, _SLOWEST)).values)

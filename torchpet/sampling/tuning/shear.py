@@ -19,10 +19,10 @@ from torchpet.sampling.sheared import Shear, ShearedHMC
 from torchpet.sampling.tuning.step_size import Parameters, Tuner
 
 _MOST_ITERATIONS = 60  # of conjugate gradients; about 40 serve from a cold start
-# They end when five iterations have lowered every unknown's precision by less than this share.
+# They end when five iterations have lowered every unknown's precision by less than this fraction.
 _WINDOW, _SETTLED = 5, 0.04
 _RATE = 0.2  # of the running curvatures, which then rest on about 100 moves
-_SURPRISE = 5  # one batch counts as at most this many times the curvature: a chain may be astray
+_CLIP = 5  # one batch counts as at most this many times the curvature: a chain may be astray
 _BENT = 0.15  # the sd of a logarithm, below which its exponential is as good as straight
 _NEWTON_STEPS = 4
 _HALVINGS = 5  # of a Newton step that does not lower the energy
@@ -30,14 +30,14 @@ _NEAR = 1.0  # in posterior sd, as an rms: from here the chains find the way the
 
 
 class ShearTuner(Tuner):
-    """Also scales each axis by its curvature: the regression of the slope's change on the move."""
+    """Also scales each axis by its curvature, from regressing the gradient's change on the move."""
 
     def after(self, sampler: ShearedHMC, before: Any, after: Any, info: Info) -> Parameters:
         move, change = sampler.last_move, sampler.last_change.nan_to_num(0, 0, 0)
         seen = ((move * change).sum(0) / move.square().sum(0)).nan_to_num(1, 1, 1)
         known = torch.ones_like(seen) / sampler.scales**2
         rate = _RATE * min(1, len(move) / WIDTH)
-        curvature = known.lerp(seen.clamp(-_SURPRISE * known, _SURPRISE * known), rate)
+        curvature = known.lerp(seen.clamp(-_CLIP * known, _CLIP * known), rate)
         return {"scales": curvature.clamp_min(1).rsqrt()} | super().after(sampler, None, None, info)
 
 
@@ -81,10 +81,10 @@ def fitted_shear(sampler: ShearedHMC, position: Position) -> Shear:
 
 
 def _regression(covariance: Tensor, given: Tensor) -> Tensor:
-    """The slopes of the others' means on the ``given`` unknowns, and zeros elsewhere."""
-    slopes = torch.zeros_like(covariance)
-    slopes[:, given] = torch.linalg.solve(covariance[given][:, given], covariance[given]).T
-    return slopes * ~given[:, None]
+    """The regression coefficients of the others on the ``given`` unknowns, and zeros elsewhere."""
+    coefficients = torch.zeros_like(covariance)
+    coefficients[:, given] = torch.linalg.solve(covariance[given][:, given], covariance[given]).T
+    return coefficients * ~given[:, None]
 
 
 def _settled(precision: Tensor, decreases: list[Tensor]) -> bool:
@@ -99,16 +99,16 @@ def placed(sampler: ShearedHMC, position: Position) -> Position:
     """Shift all chains alike by Newton's steps, until their mean is near the unknowns' own."""
     shear, unknowns = Shear(*sampler.axes), sampler.target.unknowns
     z, white = position["z"], unknowns.join(position)
-    energy, slope = sampler.energy_and_slope(z, white)
+    energy, gradient = sampler.energy_and_gradient(z, white)
     for _ in range(_NEWTON_STEPS):
-        step = -slope.mean(0, keepdim=True).expand_as(slope)
+        step = -gradient.mean(0, keepdim=True).expand_as(gradient)
         if not step.square().mean() > _NEAR**2:
             break
         for halving in range(_HALVINGS):
             trial = shear.moved(z, white, step / 2**halving)
-            lower, its_slope = sampler.energy_and_slope(*trial)
+            lower, its_gradient = sampler.energy_and_gradient(*trial)
             if lower.mean() < energy.mean():
-                (z, white), energy, slope = trial, lower, its_slope
+                (z, white), energy, gradient = trial, lower, its_gradient
                 break
         else:
             break
