@@ -46,7 +46,8 @@ _BEGUN_AGAIN = "An earlier release stopped this run in its warm-up, which was be
 class Execution:
     """The constructor checks the input and sets the model up; only ``finish`` writes.
 
-    ``images`` and ``labels`` are what a run has stored. The others are read.
+    ``images`` and ``labels`` are what a run has stored. The others are read. ``notes`` are
+    warned of, and stored with the result.
     """
 
     def __init__(
@@ -56,13 +57,14 @@ class Execution:
         settings: dict[str, Any],
         images: Mapping[str, np.ndarray] | None = None,
         labels: Labels | None = None,
+        notes: Sequence[str] = (),
     ) -> None:
         self._scan, self._parts, self._settings = scan, parts, settings
         self._device = machine.device_named(settings["device"])
         machine.check_memory(scan, parts["engine"].chains)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", InputWarning)
-            for note in scan.notes:
+            for note in (*scan.notes, *notes):
                 warnings.warn(note, InputWarning, stacklevel=3)
             self.labels = labels or labels_of(parts.get("anatomy"), scan.grid)
             warn_of_labels_outside(self.labels)

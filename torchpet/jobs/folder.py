@@ -28,6 +28,7 @@ from torchpet.sampling.store import TRACED, DrawStore
 from torchpet.scan import Scan
 
 _OURS = ("settings.json", "summary.json", "posterior.nc", "scan.npz", "maps", "report.html")
+_OF_A_RECIPE = ("arrays", "folders", "snapshots", "obstacles")  # format 3 added the last two
 
 
 class RunFolder:
@@ -109,10 +110,8 @@ class RunFolder:
         """Store all that a resumed run needs. ``settings.json`` comes last, and marks a run."""
         self.require_unused(labelled=labels is not None)
         stored = {name: torch.from_numpy(image) for name, image in images.items()}
-        write_state(
-            self._recipe_file,
-            {"arrays": recipe.arrays, "folders": recipe.folders, "images": stored},
-        )
+        record = {name: getattr(recipe, name) for name in _OF_A_RECIPE}
+        write_state(self._recipe_file, record | {"images": stored})
         write_scan(scan, self.path / "scan.npz")
         if labels is not None:
             write_labels(self.path, labels, scan.grid)
@@ -138,7 +137,7 @@ class RunFolder:
                 "For a merged run, use the runs that it was made of."
             )
         stored = read_state(self._recipe_file)
-        return Recipe(settings, stored["arrays"], stored["folders"])
+        return Recipe(settings, **{name: stored[name] for name in _OF_A_RECIPE if name in stored})
 
     def read_images(self) -> dict[str, np.ndarray]:
         """The side images that the run was begun with."""

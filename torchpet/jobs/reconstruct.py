@@ -84,7 +84,7 @@ def reconstruct(
     folder = RunFolder(temporary.name if temporary else str(out))
     folder.require_unused()
     with machine.threads(settings["threads"]):
-        execution = Execution(scan, parts, settings)
+        execution = Execution(scan, parts, settings, notes=recipe.notes)
         machine.check_disk(scan, parts["engine"], folder.path)
         if settings["model_from"]:
             execution.take_model(RunFolder(settings["model_from"]))

@@ -49,7 +49,7 @@ def resume(
         if state is None:
             settings = begun_again(settings)
         scan = read_share(folder.path / "scan.npz")
-        with recipe.at_home():
+        with recipe.at_home(), recipe.obstacles_named():
             parts = {name: recipe.build(name) for name in PARTS}
             labels = None
             if "anatomy" in settings:
@@ -61,7 +61,7 @@ def resume(
             parts["engine"] = engine = _lengthened(parts["engine"], lengths, state)
             settings["engine"].pop("_set_later_", None)
             settings["engine"].update(engine.settings)
-            execution = Execution(scan, parts, settings, folder.read_images(), labels)
+            execution = Execution(scan, parts, settings, folder.read_images(), labels, recipe.notes)
             if state is None and settings.get("model_from"):
                 execution.take_model(RunFolder(settings["model_from"]))
         machine.check_disk(scan, engine, folder.path)

@@ -9,9 +9,9 @@ import numpy as np
 from torch import Tensor, nn
 
 from torchpet.errors import InputError, number
+from torchpet.state.construction import attributes, contents, is_users
 
 AUTO = "auto"
-_BOOKKEEPING = {"settings", "_as_constructed", *vars(nn.Module())} - {"training"}
 
 
 def auto_or_number(name: str, value: object, **limits: float) -> float | None:
@@ -33,13 +33,11 @@ def _is_plain(value: object) -> bool:
 def _watched(thing: object) -> dict[str, Any]:
     """Copies of its plain attributes, and the arrays and functions of a sampler themselves.
 
-    Those of a model's component need no watching, as the posterior's fingerprint shows them.
+    Those of a model's component are left to ``has_own_state``.
     """
     is_module = isinstance(thing, nn.Module)
     found = {}
-    for name, value in vars(thing).items():
-        if name in _BOOKKEEPING:
-            continue
+    for name, value in attributes(thing).items():
         if _is_plain(value):
             found[name] = copy.deepcopy(value)
         elif not is_module and (isinstance(value, np.ndarray | Tensor) or inspect.isroutine(value)):
@@ -51,6 +49,8 @@ class _Remembering(ABCMeta):
     def __call__(cls, *args: Any, **kwargs: Any) -> Any:
         made = super().__call__(*args, **kwargs)
         object.__setattr__(made, "_as_constructed", _watched(made))
+        if isinstance(made, nn.Module) and is_users(cls):
+            object.__setattr__(made, "_first_contents", list(contents(made)))
         return made
 
 
@@ -59,6 +59,7 @@ class Configurable(metaclass=_Remembering):
 
     settings: dict[str, Any]
     _as_constructed: dict[str, Any]
+    _has_unnamed_arguments = False
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
         self = super().__new__(cls)
@@ -75,6 +76,8 @@ class Configurable(metaclass=_Remembering):
                 settings.update(value)
             elif kind is not inspect.Parameter.VAR_POSITIONAL:
                 settings[name] = value
+            elif value:
+                object.__setattr__(self, "_has_unnamed_arguments", True)
         object.__setattr__(self, "settings", settings)
         return self
 
@@ -83,6 +86,23 @@ def set_later(thing: Configurable) -> dict[str, Any]:
     """The attributes that were set after the constructor returned."""
     before = thing._as_constructed
     return {k: v for k, v in _watched(thing).items() if k not in before or not _same(before[k], v)}
+
+
+def constructed(module: nn.Module) -> set[int]:
+    """The ids of a user's component, and of the objects that its constructor has put into it."""
+    return {id(module), *map(id, getattr(module, "_first_contents", ()))}
+
+
+def has_own_state(thing: Configurable) -> bool:
+    """Whether a user's component has more to it than its arguments and plain attributes say.
+
+    That is parameters, which may have been trained or loaded, or objects that were put in later.
+    """
+    if not (isinstance(thing, nn.Module) and is_users(type(thing))):
+        return False
+    first = constructed(thing)
+    is_altered = any(id(x) not in first and not _is_plain(x) for x in contents(thing))
+    return is_altered or next(thing.parameters(), None) is not None
 
 
 def _same(old: object, new: object) -> bool:

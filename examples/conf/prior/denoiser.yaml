@@ -1,0 +1,3 @@
+_target_: denoiser.Denoiser
+weights: ??? # the file that `python examples/denoiser.py FILE` writes
+beta: 1.0
