@@ -7,7 +7,7 @@ The signature and the docstring of ``read_scan`` follow from the declarations wh
 import inspect
 import re
 import textwrap
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from enum import Flag, auto
 from pathlib import Path
@@ -245,17 +245,10 @@ class Options:
 
     def require_usable(self, kind: Kind) -> None:
         """Refuse by name the options that are set, but that this kind of file does not take."""
-        taken = [name for name, declared in self.declared().items() if declared.kinds & kind]
-        self.allow_only(taken, _DESCRIPTIONS[kind])
-
-    def refuse(self, names: Collection[str], kind: str) -> None:
-        """The same as ``allow_only`` with all the others."""
-        self.allow_only(self.declared().keys() - set(names), kind)
-
-    def allow_only(self, names: Collection[str], kind: str) -> None:
-        """Refuse by name the other options that are set, which a ``kind`` of file cannot use."""
-        if unused := [f"data.{name}" for name in self.given() if name not in names]:
-            raise InputError(f"it is {kind}. Leave out {', '.join(unused)}.")
+        unused = [name for name, declared in self.given().items() if not declared.kinds & kind]
+        if unused:
+            keys = ", ".join(f"data.{name}" for name in unused)
+            raise InputError(f"it is {_DESCRIPTIONS[kind]}. Leave out {keys}.")
 
 
 def _is_default(value: Any, default: Any) -> bool:
