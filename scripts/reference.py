@@ -1,4 +1,7 @@
-"""Write docs/reference.md from the public interface: ``python -m scripts.reference``."""
+"""Write docs/reference.md from the public interface: ``python -m scripts.reference``.
+
+It also writes the files that follow from the options of a reader.
+"""
 
 import inspect
 import re
@@ -11,6 +14,7 @@ from numpy.typing import ArrayLike
 
 import torchpet
 import torchpet.testing
+from scripts import options
 
 PAGE = Path(__file__).resolve().parents[1] / "docs" / "reference.md"
 WIDTH = 100  # the source's line length
@@ -166,4 +170,5 @@ def page() -> str:
 
 
 if __name__ == "__main__":
-    PAGE.write_text(page(), encoding="utf-8")
+    for path, text in {PAGE: page(), **options.files()}.items():
+        path.write_text(text, encoding="utf-8")
