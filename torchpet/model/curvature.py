@@ -49,7 +49,7 @@ class Curvature:
     def _gradients(self, z: Tensor, into: Gradients | None = None) -> tuple[Tensor, Tensor]:
         """Of Φ with respect to u, and of the prior with respect to z."""
         image = self._posterior.activity(z)
-        in_u = self._posterior.data.evaluate(image, value=False, gradient=True, slopes=into)[1]
+        in_u = self._posterior.data.evaluate(image, value=False, gradient=True, into=into)[1]
         prior = self._gaussian.gradient(z)
         for term in self._terms:
             prior = prior + term.gradient(z)

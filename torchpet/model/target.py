@@ -127,7 +127,7 @@ class Target:
             if self.has_data:
                 image = posterior.activity(z)
                 total, in_u = posterior.data.evaluate(
-                    image, value=value, gradient=gradient, slopes=into
+                    image, value=value, gradient=gradient, into=into
                 )
                 in_z = posterior.pull_back(z, in_u, into=into) if gradient else z
             else:
