@@ -90,7 +90,7 @@ def test_a_scan_and_its_file_keep_the_mu_map_that_its_factors_hold(tmp_path, kin
     for each in (scan, stored):
         survival = np.exp(-each.mu_map.integrals(each.geometry))
         np.testing.assert_allclose(each.factors, plain.factors * survival, rtol=1e-5)
-    assert plain.mu_map is None and stored.mu_outline.any()
+    assert plain.mu_map is None and stored.mu_map == scan.mu_map and stored.mu_outline.any()
     assert scan_digest(stored) == scan_digest(stored.with_bins(mu_map=None))
     if kind == "stack":
         one = torchpet.read_scan(tmp_path / "scan.npz", planes=2)

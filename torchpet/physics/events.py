@@ -25,7 +25,7 @@ class EventPiece(NamedTuple):
     rows: np.ndarray | None = None
 
     def where(self, kept: np.ndarray) -> "EventPiece":
-        return self._make(None if column is None else column[kept] for column in self)
+        return EventPiece._make(None if column is None else column[kept] for column in self)
 
 
 class Selection:

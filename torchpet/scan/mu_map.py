@@ -21,6 +21,12 @@ class MuMap:
         self.mu, self.grid, self.source = mu.astype(np.float32), grid, source
         self.centre = np.zeros(3) if centre is None else centre
 
+    def __eq__(self, other: object) -> bool:
+        """Maps are equal by their values and places, whatever file they came from."""
+        if not isinstance(other, MuMap) or self.grid.spacing != other.grid.spacing:
+            return False
+        return np.array_equal(self.mu, other.mu) and np.array_equal(self.centre, other.centre)
+
     def integrals(self, geometry: Geometry) -> np.ndarray:
         """∫ μ dl along the whole line of each bin, whatever its time of flight."""
         if isinstance(geometry, ParallelBeam):
