@@ -9,11 +9,6 @@ from torch import Tensor
 from torchpet.model.data_term import DataTerm
 
 
-def back_projected_ratio(data: DataTerm, image: Tensor) -> Tensor:
-    """Aᵀ(factors y / θ)."""
-    return data.back_projected_ratio(image)
-
-
 def mlem_iterates(data: DataTerm) -> Iterator[Tensor]:
     """u ← u Aᵀ(factors y / θ) / Aᵀ factors, from a flat image, as batches of one, for ever.
 
@@ -23,7 +18,7 @@ def mlem_iterates(data: DataTerm) -> Iterator[Tensor]:
     seen = sensitivity > 0
     image = seen * (data.total_counts() / sensitivity.sum())
     while True:
-        image = torch.where(seen, image * back_projected_ratio(data, image) / sensitivity, 0)
+        image = torch.where(seen, image * data.back_projected_ratio(image) / sensitivity, 0)
         yield image
 
 

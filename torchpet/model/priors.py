@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchpet.errors import InputError, integer
 from torchpet.grid import Grid
 from torchpet.model.component import Component, pull_back
 from torchpet.model.edges import Edges
+from torchpet.model.forward.named import by_name
 from torchpet.model.gaussian import ExponentialField, Gaussian, MaternField
 from torchpet.model.learning.spectrum import MeanUpdate, SpectrumUpdate
 from torchpet.model.learning.update import Update
@@ -63,7 +64,7 @@ class Prior(Component):
             "length": auto_or_number("prior.length", length, above=0),
         }
         self.tv_term = TotalVariation(auto_or_number("prior.tv_weight", tv_weight, least=0))
-        self.added_terms = nn.ModuleDict(_by_name(terms))
+        self.added_terms = by_name("prior.terms", terms, Term, "term")
         self._mean_image = None
         if isinstance(mean, np.ndarray | Tensor) and mean.ndim:
             image = mean.cpu().numpy() if isinstance(mean, Tensor) else mean
@@ -141,18 +142,6 @@ class _Own(Term):
 
     def gradient(self, z: Tensor) -> Tensor:
         return self.prior.gradient(z)
-
-
-def _by_name(terms: Terms) -> dict[str, Term]:
-    if not isinstance(terms, Mapping):
-        listed = list(terms) if isinstance(terms, Sequence) else [] if terms is None else [terms]
-        terms = {str(place): term for place, term in enumerate(listed)}
-    for name, term in terms.items():
-        if not isinstance(term, Term):
-            raise InputError(f"prior.terms must hold instances of torchpet.Term; got {term!r}.")
-        if "." in str(name):
-            raise InputError(f"The name of a term cannot hold a dot; got {name!r}.")
-    return {f"term {name}": term for name, term in terms.items()}
 
 
 class Matern(Prior):

@@ -92,10 +92,10 @@ def admissible(weights: list[float], p_values: list[float]) -> list[list[float]]
     x, y = np.array(weights)[order], np.array(probits)[order]
     intervals: list[list[float]] = []
     for left, right, start, end in zip(x, x[1:], y, y[1:], strict=False):
-        shares = np.sort((np.array([least, most]) - start) / (end - start or 1e-12))
-        if shares[0] > 1 or shares[1] < 0:
+        crossings = np.sort((np.array([least, most]) - start) / (end - start or 1e-12))
+        if not (crossings[0] <= 1 and crossings[1] >= 0):  # so also where p_b is NaN
             continue
-        low, high = np.interp(shares, [0, 1], [left, right]).tolist()
+        low, high = np.interp(crossings, [0, 1], [left, right]).tolist()
         if intervals and intervals[-1][1] >= low:
             low = intervals.pop()[0]
         intervals.append([low, high])

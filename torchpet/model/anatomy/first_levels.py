@@ -7,7 +7,6 @@ from torch import Tensor
 
 from torchpet.kernels.separable import blur
 from torchpet.model.data_term import DataTerm
-from torchpet.model.mlem import back_projected_ratio
 
 Map = Callable[[Tensor], Tensor]
 
@@ -19,8 +18,8 @@ def fitted_levels(data: DataTerm, image_of: Map, sums_of: Map, levels: Tensor) -
     """EM for the levels of a linear model ``image_of``, whose transpose is ``sums_of``."""
     seen = sums_of(data.sensitivity())
     for _ in range(_STEPS):
-        pulled = sums_of(back_projected_ratio(data, image_of(levels)))
-        levels = torch.where(seen > 0, levels * pulled / seen, levels)
+        ratios = sums_of(data.back_projected_ratio(image_of(levels)))
+        levels = torch.where(seen > 0, levels * ratios / seen, levels)
     return levels.clamp_min(_FLOOR)
 
 

@@ -222,7 +222,7 @@ class Outlines(nn.Module):
         )
         jacobian = under * (self.shares.paint(levels, half) - self.shares.paint(levels, -half))
         self.shifts = cast(Shifts(self.grid, self.error), under.device, under.dtype)
-        if self.shifts.choose(jacobian, data.information(image)) > _UNSEEN_SHIFT:
+        if self.shifts.choose(jacobian, data.hessian(image)) > _UNSEEN_SHIFT:
             warnings.warn(
                 f"The counts show more of the outlines' error than its {MOST_MODES} sampled modes "
                 "can follow, so the intervals of small regions may be too narrow.",

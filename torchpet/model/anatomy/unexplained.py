@@ -19,7 +19,6 @@ from torchpet.kernels.separable import blur
 from torchpet.kernels.shares import Shares
 from torchpet.model.anatomy.first_levels import filled_in
 from torchpet.model.data_term import DataTerm
-from torchpet.model.mlem import back_projected_ratio
 
 _STEPS, _SHAPE_STEPS = 100, 20  # of EM: for the whole fit, and then for the shapes of the spots
 _TEXTURE_BLUR, _FREE_BLUR = 4.0, 0.6  # pixels, of the steps of the smooth and the free images
@@ -119,10 +118,12 @@ class FirstFit:
     def _step(self, windows: Tensor | None) -> None:
         """Within the ``windows``, the labelled pixels are free too."""
         inside, sums = self._inside(), self._shares.sums
-        pulled = back_projected_ratio(self._data, inside + self._gaps * self._outside)
+        back_projected = self._data.back_projected_ratio(inside + self._gaps * self._outside)
 
         def ratio(weights: Tensor, smooth: Callable[[Tensor], Tensor]) -> Tensor:
-            return (smooth(weights * pulled) / smooth(weights * self._seen)).nan_to_num(1, 1, 1)
+            return (smooth(weights * back_projected) / smooth(weights * self._seen)).nan_to_num(
+                1, 1, 1
+            )
 
         def blurring(sigma: float) -> Callable[[Tensor], Tensor]:
             return lambda image: blur(image, [sigma] * len(self._grid.shape))
@@ -169,7 +170,7 @@ class FirstFit:
         """Draws of the gradient that Poisson noise leaves, and that misplaced outlines do."""
         like, generator = image.expand(WIDTH, *image.shape[1:]), torch.Generator(image.device)
         generator.manual_seed(0)
-        counting = self._data.counting_noise(image, generator)
+        counting = self._data.gradient_noise(image, generator)
         moved = torch.zeros_like(counting)
         for axis, h in enumerate(self._grid.spacing, start=1):
             if self._error and image.shape[axis] > 1:
@@ -179,7 +180,7 @@ class FirstFit:
                 moved += (
                     torch.gradient(image, dim=axis)[0] * shift * (self._error / h / shift.std())
                 )
-        return counting, self._data.information(image)(moved)
+        return counting, self._data.hessian(image)(moved)
 
 
 def _array(batch: Tensor) -> np.ndarray:

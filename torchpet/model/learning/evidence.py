@@ -10,12 +10,13 @@ A user's term that gives the mode a precision t has a part in that. The derivati
 is not the term's, and m₀ is the mode's prior mean with the term in place.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchpet.model.gaussian import Gaussian
+from torchpet.model.gaussian import Gaussian, squared_frequencies
 from torchpet.state import Stateful
 
 _STEEP = 4.0  # a ratio of two variances over eight pairs that chance seldom gives
@@ -46,8 +47,7 @@ class Evidence(Stateful):
         #: the running means begin only once it has stopped falling.
         self.is_transient = True
         self.signal = torch.zeros(0)
-        #: s γ + m₀²/v, which m²/v comes to at the top of the evidence. With no terms it is γ.
-        self.expected_signal = torch.zeros(0)
+        self._terms: tuple[Tensor | float, Tensor | float] = (1.0, 0.0)  # s, and m₀²/v
 
     def observe(self, z: Tensor, gradients: EnergyGradients) -> None:
         """Take in a batch of draws.
@@ -72,9 +72,27 @@ class Evidence(Stateful):
         old = new if self.is_transient else self.means
         self.means = [a.lerp(b, _RATE) for a, b in zip(old, new, strict=True)]
         self.signal = self._padded(gaussian.whiten(centre)[0] ** 2)
-        self.expected_signal = (
-            self.means[0] if gradients.added is None else self._with_terms(gradients.added[1])
-        )
+        if gradients.added is not None:
+            self._terms = self._effect_of_terms(gradients.added[1])
+
+    @property
+    def expected_signal(self) -> Tensor:
+        """s γ + m₀²/v, which m²/v comes to at the top of the evidence. With no terms it is γ."""
+        return self._terms[0] * self.means[0] + self._terms[1]
+
+    def bounded_expected_signal(self) -> Tensor:
+        """The same, with the mean γ of each octave of |k|² brought within 0 to 1.
+
+        The true γ lie there, but the estimates for the few broadest modes can be far outside. That
+        hardly shows in Σ γ, but these modes decide the length. Bounding each mode alone would turn
+        the noise of the many fine ones into a bias.
+        """
+        dof, frequencies = self.means[0], squared_frequencies(self._gaussian.grid).to(self.signal)
+        lowest = frequencies.where(frequencies > 0, math.inf).min()
+        octaves = (1 + frequencies / lowest).log2().round().long()
+        sums = dof.new_zeros(int(octaves.max()) + 1).index_add(0, octaves.flatten(), dof.flatten())
+        means = (sums / octaves.flatten().bincount().clamp_min(1))[octaves]
+        return self._terms[0] * (dof - means + means.clamp(0, 1)) + self._terms[1]
 
     @property
     def effective_dof(self) -> float:
@@ -92,13 +110,13 @@ class Evidence(Stateful):
         top, bottom = (self._padded(gaussian.spectrum(d)) for d in (length, gaussian.length))
         return torch.where((top > 0) & (bottom > 0), top / bottom, 1).to(self.signal)
 
-    def _with_terms(self, gradient_at_mean: Tensor) -> Tensor:
+    def _effect_of_terms(self, gradient_at_mean: Tensor) -> tuple[Tensor, Tensor]:
         added, own, variance = (mean.clamp_min(1e-12) for mean in self.means[1:])
         scales = self._padded(self._gaussian.scales)
         # The posterior's variance, over the prior's fraction of its precision, is the prior's.
         narrowing = (variance / (own + added) / scales**2).nan_to_num(0).clamp_max(1)
         shift = self._padded(self._gaussian.analyse(gradient_at_mean)[0]) * scales * narrowing
-        return self.means[0] * own / (own + added) + shift**2
+        return own / (own + added), shift**2
 
     def _padded(self, modes: Tensor) -> Tensor:
         """Put zeros in for the modes that a truncated expansion leaves out."""

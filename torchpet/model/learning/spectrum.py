@@ -10,7 +10,7 @@ _FIRST_GUESS = 20  # degrees of freedom that the first variance counts for, if t
 _DAMPING = 0.8  # the power of the variance's steps, since the chains lag behind it
 _SPREAD_POWER = 0.4  # the chains' spread follows the prior's sd, less for the determined modes
 _NEAR_THE_TOP = 0.5  # in the log evidence: a length that close to the best is within one sd of it
-_AVERAGING = 0.4  # the power of its steps once it is there, which averages out their noise
+_AVERAGING = 0.25  # the power of its steps once it is there, which averages out their noise
 _TOLERANCE = 0.02  # of the search, in log length
 
 # Bounds, far from any sound value.
@@ -53,7 +53,7 @@ class SpectrumUpdate(Update):
             length, gain = self._best_length(seen)
             is_at_top = gain < _NEAR_THE_TOP and not evidence.is_transient
             if seen.phase > Phase.GAUSSIAN:
-                length = now["length"] * (length / now["length"]) ** _AVERAGING
+                length = now["length"] * limited(length / now["length"]) ** _AVERAGING
             values["length"], ratios = length, evidence.spectrum_ratio(length)
             # The variance makes up for the new length, so that Σ m²/v stays as it is.
             signal = evidence.signal
@@ -101,7 +101,8 @@ class SpectrumUpdate(Update):
 
         evidence, grid, length = seen.evidence, seen.grid, self._prior.hyperparameters["length"]
         signal, dof = (
-            (x * seen.resolved).double() for x in (evidence.signal, evidence.expected_signal)
+            (x * seen.resolved).double()
+            for x in (evidence.signal, evidence.bounded_expected_signal())
         )
         if not (dof.sum() > 1 and signal.sum() > 0):
             return length, 0.0
