@@ -165,7 +165,7 @@ class Execution:
 
     def _store(self, folder: RunFolder, state: dict[str, Any] | None) -> DrawStore:
         with torch.no_grad():
-            draw = self._posterior.reported(self._posterior.start)
+            draw = self._posterior.reported(self._posterior.centre)
         shapes = {name: tuple(values.shape[1:]) for name, values in draw.items()}
         layout = (self._parts["engine"].chains, shapes.pop("image"), shapes)
         if state and state["store"]["slots"] and not folder.draws_file.exists():

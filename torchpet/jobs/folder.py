@@ -168,8 +168,8 @@ class RunFolder:
         file = self.path / "posterior.nc"
         with writing(self.draws_file) as path:
             try:
-                draws, beside = StoredDraws(file), read_trace(file) | read_unknowns(file)
-                beside = {name: beside[name] for name in (*TRACED, *others)}
+                draws, trace, unknowns = StoredDraws(file), read_trace(file), read_unknowns(file)
+                trace, unknowns = {k: trace[k] for k in TRACED}, {k: unknowns[k] for k in others}
                 if draws.shape != (chains, len(slots), *image_shape):
                     raise ValueError("it does not match the checkpoint")
             except (OSError, ValueError, KeyError) as error:
@@ -179,7 +179,8 @@ class RunFolder:
             store = DrawStore(path, chains, image_shape, others)
             store.free = slots[::-1]
             for draw in range(len(slots)):
-                values = {name: array[:, draw] for name, array in beside.items()}
-                store.append({"image": draws.images(draw), **values})
+                values = {name: array[:, draw] for name, array in unknowns.items()}
+                traced = {name: array[:, draw] for name, array in trace.items()}
+                store.append({"image": draws.images(draw), **values}, traced)
             store.sync()
             store.close()

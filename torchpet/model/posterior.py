@@ -74,7 +74,6 @@ class Posterior(nn.Module):
 
         With a ``generator``, the structures' figures include the error that the grid makes.
         """
-        position = position if isinstance(position, dict) else {"z": position}
         with bound(position):
             z, values = position["z"], self.unknowns.values()
             if self.anatomy is not None:

@@ -208,7 +208,7 @@ class Run(Stateful):
         )
 
     def clock(self) -> float:
-        """The seconds that the run has taken, over all its sittings."""
+        """The seconds that the run has taken, before and after any stops."""
         self.seconds = self._earlier_seconds + time.monotonic() - self._began
         return self.seconds
 

@@ -52,14 +52,12 @@ class DrawStore(Stateful):
         needed = (max(self.slots, default=-1) + 1) * self.slot_bytes
         return os.fstat(self._file.fileno()).st_size >= needed
 
-    def append(
-        self, draw: Mapping[str, np.ndarray], traced: Mapping[str, np.ndarray] | None = None
-    ) -> None:
+    def append(self, draw: Mapping[str, np.ndarray], traced: Mapping[str, np.ndarray]) -> None:
         """Keep a draw's ``image`` and others, and the sampler's statistics, with chains first.
 
         They come apart because an unknown may have the name of a statistic.
         """
-        statistics, others = [(traced or draw)[k] for k in TRACED], [draw[k] for k in self._others]
+        statistics, others = [traced[k] for k in TRACED], [draw[k] for k in self._others]
         slot = self.free.pop() if self.free else len(self.slots)
         self._remembered.pop(slot, None)
         self._file.seek(slot * self.slot_bytes)
