@@ -39,7 +39,7 @@ INTERNAL = {
     *("update", "named_terms", "fill", "whiten", "capacity", "lengthened", "adopt", "follow"),
     *("penalty_moments", "state_dict", "load_state_dict", "begin_at", "regions"),
     *("is_used", "leaves_only_texture", "of_a_list", "fitted_counts", "with_bins", "rates"),
-    *("counts_by_crystal", "ranks", "whole_column", "subset", "max_subsets", "as_one_of"),
+    *("counts_by_crystal", "subset", "max_subsets", "as_one_of"),
     *("total_prompts", "total_trues", "has_whole_counts", "has_counts_of"),
     *("fit_layout", "fit_shape"),
 }

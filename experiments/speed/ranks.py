@@ -21,8 +21,8 @@ import torch
 
 import torchpet as tp
 from experiments.speed.events import CHAINS, PHYSICS, peak, row, seconds, write_list
+from torchpet.jobs.shards.terms import whole_data_term
 from torchpet.kernels.layout import chains_innermost
-from torchpet.model.data_term import data_term_of
 
 BILLION, RANKS = 10**9, (16, 64, 256, 1024)
 #: What the estimate assumes: a head's grid, and a network of 10 Gbit/s.
@@ -40,7 +40,7 @@ class Cost(NamedTuple):
 def measure(path: Path, budget: float) -> Cost:
     start = time.perf_counter()
     scan = tp.read_share(path)
-    reading, term = time.perf_counter() - start, data_term_of(scan)
+    reading, term = time.perf_counter() - start, whole_data_term(scan)
     images = chains_innermost(1 + torch.rand(CHAINS, *scan.grid.shape))
     gradient = functools.partial(term.evaluate, images, value=False, gradient=True)
     return Cost(scan.counts.size, reading, seconds(gradient, budget))
@@ -51,7 +51,7 @@ def rank(path: Path, budget: float, place: dict[str, str]) -> tuple[Cost | None,
     os.environ.update(place)
     tiny = tp.simulate(events=True, image_size=10, planes=4, counts=1000, **PHYSICS)
     images = chains_innermost(torch.ones(CHAINS, *tiny.grid.shape))
-    data_term_of(tiny).evaluate(images, value=False, gradient=True)  # loads the kernels
+    whole_data_term(tiny).evaluate(images, value=False, gradient=True)  # loads the kernels
     before = peak()
     return tp.on_ranks(lambda: measure(path, budget)), peak() - before
 

@@ -1,5 +1,6 @@
 """One scan over several ranks, with gloo on the loopback address."""
 
+import dataclasses
 import sys
 from argparse import Namespace
 
@@ -20,8 +21,8 @@ from torchpet.app import ranks as launched
 from torchpet.app.main import execute
 from torchpet.io.scans.lists.event_file import write_event_file
 from torchpet.jobs.identity import scan_digest
-from torchpet.jobs.shared.scans import dealt
-from torchpet.model.data_term import data_term_of
+from torchpet.jobs.shards.terms import parallel_data_term
+from torchpet.model.assembly import assemble
 from torchpet.physics.events import EventPiece
 from torchpet.physics.shards import shard
 from torchpet.ranks.place import meeting_point, place
@@ -35,11 +36,11 @@ pytestmark = [
 
 @pytest.fixture(autouse=True)
 def _small(monkeypatch):
-    """Pieces so short that a share has several, and fewer than the whole."""
+    """Pieces so short that a shard has several, and fewer than the whole."""
     skip_reports(monkeypatch)
     monkeypatch.setattr("torchpet.scan.geometry.PIECE", 400)
     monkeypatch.setattr("torchpet.io.scans.lists.columns._PIECE", 301)
-    monkeypatch.setattr("torchpet.jobs.shared.scans._BLOCK", 250)
+    monkeypatch.setattr("torchpet.jobs.shards.sharded_list._BLOCK", 250)
     monkeypatch.setattr("torchpet.physics.sensitivity._BATCH", 2**12)
 
 
@@ -53,15 +54,16 @@ def events(tmp_path_factory):
 def answers(scan):
     """All that the model asks of the data term, with both of its unknowns sampled."""
     parts = torchpet.Radon(fwhm=30, fwhm_sd=3), torchpet.Poisson(background_sd=0.2)
-    term, random = data_term_of(scan, *parts), torch.Generator().manual_seed(0)
+    term, random = parallel_data_term(scan, *parts), torch.Generator().manual_seed(0)
     level = term.total_counts() / term.sensitivity().sum()
     image = level * (0.5 + torch.rand(3, *scan.grid.shape, generator=random))
-    held = {name: torch.randn(3, generator=random) for name in term.unknowns.by_name}
-    slopes = dict(held)
-    with term.unknowns.holding(held):
-        found = [*term.evaluate(image, value=True, gradient=True, slopes=slopes), *slopes.values()]
-    found += [term.back_projected_ratio(image), term.information(image[:1])(image)]
-    return [*found, term.counting_noise(image[:1], random), torch.rand(2, generator=random)]
+    at = {name: torch.randn(3, generator=random) for name in term.unknowns.by_name}
+    into, first = dict(at), {name: x[:1] for name, x in at.items()}
+    found = [*term.evaluate(image, at, value=True, gradient=True, into=into), *into.values()]
+    found += [term.back_projected_ratio(image, at), term.hessian(image[:1], first)(image)]
+    found += [term.sensitivity(first), term.gradient_noise(image[:1], random)]
+    cells = next(term.cells(image, at))
+    return [*found, torch.rand(2, generator=random), cells.counts, cells.expected]
 
 
 def assert_close(ours, theirs):
@@ -80,7 +82,7 @@ def test_ranks_give_one_processs_energy_gradient_and_file(events, tmp_path, monk
     options["time"] = [1.02, 1.05]
     decoded = torchpet.read_scan(safir, **options)
     expected = [answers(scan) for scan in (whole, tiny.scan())]
-    # The limit is on each share.
+    # The limit is on each shard.
     monkeypatch.setattr("torchpet.errors.limits.MAX_EVENTS", whole.counts.size // 2)
 
     def work():
@@ -90,8 +92,8 @@ def test_ranks_give_one_processs_energy_gradient_and_file(events, tmp_path, monk
         assert share.counts.size == -(-whole.counts.size // 3)
         assert np.array_equal(share.fitted_counts(), whole.fitted_counts())
         assert_close(answers(share), expected[0])
-        assert_close(answers(dealt(whole)), expected[0])
-        assert_close(answers(dealt(tiny.scan())), expected[1])
+        assert_close(answers(whole), expected[0])
+        assert_close(answers(tiny.scan()), expected[1])
         other = torchpet.read_share(events, background=tmp_path / "scatter.npy", **frame)
         torchpet.write_scan(other, tmp_path / "whole.npz")
         torchpet.write_scan(torchpet.read_share(safir, **options), tmp_path / "safir.npz")
@@ -108,6 +110,32 @@ def test_ranks_give_one_processs_energy_gradient_and_file(events, tmp_path, monk
             assert values is None or np.allclose(ours.measured()[name], values, 1e-12, 0)
     with pytest.raises(InputError, match="other ranks have ended"):
         torchpet.mlem(share)
+
+
+def test_a_sharded_list_stands_for_the_whole_or_refuses(events):
+    whole = torchpet.read_scan(events)
+    prior = torchpet.TVGaussian(**tiny.FIXED, tv_weight=0.5)
+
+    def estimates(scan):
+        found = torchpet.mlem(scan, iterations=3), torchpet.map_estimate(scan, prior=prior, **brief)
+        return [torch.tensor(x) for x in (*found, scan.total_trues(), scan.counts_by_crystal())]
+
+    def work():
+        scan = torchpet.read_share(events)
+        with pytest.raises(InputError, match="read_scan"):
+            torchpet.osem(scan, subsets=2)
+        with pytest.raises(InputError, match="only rank 0's"):
+            assemble(scan)
+        with pytest.raises(InputError, match="background was changed"):
+            torchpet.mlem(dataclasses.replace(scan, background=2 * scan.background))
+        keys = list(parallel_data_term(scan).state_dict())
+        return estimates(dataclasses.replace(scan, truth=None)), keys
+
+    brief = {"iterations": 2}
+    found, keys = on(2, work)
+    for ours, theirs in zip(found, estimates(whole), strict=True):
+        assert (ours - theirs).norm() <= 1e-3 * theirs.norm()
+    assert keys == list(parallel_data_term(whole.subset(0, 2)).state_dict())
 
 
 def test_two_ranks_sample_one_processs_posterior(events):

@@ -15,7 +15,7 @@ _LAUNCHERS = {"torchrun", "torch.distributed.run", "torch.distributed.launch"}
 def carry_out(command: Callable[[Namespace], None], options: Namespace) -> None:
     if not _joins(options):
         return command(options)
-    from torchpet.jobs.shared.start import on_ranks
+    from torchpet.jobs.shards.start import on_ranks
     from torchpet.ranks.place import place
 
     def work() -> None:

@@ -9,7 +9,7 @@ from torchpet.app.config import Config
 from torchpet.app.messages import unknown_setting
 from torchpet.errors import InputError
 from torchpet.io.scans import read_scan
-from torchpet.jobs.shared.scans import read_share
+from torchpet.jobs.shards.sharded_list import read_share
 from torchpet.jobs.simulate import simulate, simulate_event_file
 from torchpet.physics.events import Selection
 from torchpet.scan import Scan

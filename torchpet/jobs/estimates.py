@@ -13,11 +13,11 @@ from torchpet.io.scans import opened_scan
 from torchpet.jobs.anatomy import anatomy_part
 from torchpet.jobs.identity import COMPONENTS
 from torchpet.jobs.posterior import assembled, learn_hyperparameters
+from torchpet.jobs.shards.terms import whole_data_term
 from torchpet.jobs.side_images import with_images
 from torchpet.kernels.separable import FWHM_PER_SIGMA, blur
 from torchpet.model.anatomy import Anatomy
 from torchpet.model.component import cast
-from torchpet.model.data_term import data_term_of
 from torchpet.model.likelihoods import Likelihood
 from torchpet.model.mlem import mlem_image
 from torchpet.model.operators import Operator
@@ -49,7 +49,7 @@ def mlem(
     """MLEM from a flat image, then a Gaussian blur of ``fwhm`` within each plane."""
     scan, fwhm = opened_scan(scan), number("fwhm", fwhm, least=0)
     iterations = integer("iterations", iterations, least=1)
-    data = data_term_of(scan, **with_images({"operator": operator}, scan.grid)[0])
+    data = whole_data_term(scan, **with_images({"operator": operator}, scan.grid)[0])
     return _smoothed(mlem_image(data, iterations), scan, fwhm)
 
 
@@ -71,7 +71,7 @@ def osem(
     scan, fwhm = opened_scan(scan), number("fwhm", fwhm, least=0)
     iterations = integer("iterations", iterations, least=1)
     subsets = number_of_subsets(scan, subsets)
-    make = functools.partial(data_term_of, **with_images({"operator": operator}, scan.grid)[0])
+    make = functools.partial(whole_data_term, **with_images({"operator": operator}, scan.grid)[0])
     return _smoothed(osem_image(scan, make, iterations, subsets), scan, fwhm)
 
 

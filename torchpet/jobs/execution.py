@@ -26,7 +26,7 @@ from torchpet.jobs.identity import (
     scan_digest,
 )
 from torchpet.jobs.outcome import outcome
-from torchpet.jobs.shared.scans import dealt
+from torchpet.jobs.shards.terms import parallel_data_term
 from torchpet.jobs.side_images import with_images
 from torchpet.model.assembly import assemble
 from torchpet.model.fingerprint import Fingerprint, fingerprint
@@ -70,11 +70,13 @@ class Execution:
             warn_of_labels_outside(self.labels)
             components = {name: parts[name] for name in MODEL if name in parts}
             components, self.images = with_images(components, scan.grid, images, self.labels)
-            self._posterior = assemble(dealt(scan), **components, device=self._device)
+            self._posterior = assemble(
+                scan, **components, device=self._device, make_data_term=parallel_data_term
+            )
         self._notes = [str(w.message) for w in caught if w.category is InputWarning]
         for w in caught:
             warnings.warn_explicit(w.message, w.category, w.filename, w.lineno)
-        if np.any(scan.counts % 1):
+        if not scan.has_whole_counts():
             self._notes.append("The counts are not whole, but the intervals assume Poisson noise.")
         anatomy = [image for name, image in self.images.items() if name.startswith("anatomy.")]
         anatomy += [self.labels.values] if self.labels else []

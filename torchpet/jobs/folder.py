@@ -22,7 +22,7 @@ from torchpet.io.runs.versions import provenance, without_provenance
 from torchpet.io.scans import write_scan
 from torchpet.jobs.identity import digest, scan_digest
 from torchpet.jobs.recipe import Recipe
-from torchpet.jobs.shared.scans import read_share
+from torchpet.jobs.shards.sharded_list import read_share
 from torchpet.locks import Taken, lock
 from torchpet.sampling.store import TRACED, DrawStore
 from torchpet.scan import Scan

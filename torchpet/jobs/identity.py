@@ -17,7 +17,7 @@ from torchpet.model.posterior import Posterior
 from torchpet.model.target import Target
 from torchpet.sampling.sampler import Sampler
 from torchpet.scan import Scan
-from torchpet.scan.share import COLUMNS
+from torchpet.scan.columns import StreamedColumn
 
 COMPONENTS = ("operator", "reparametrization", "prior", "likelihood")
 MODEL = (*COMPONENTS, "anatomy")  # the last is there only if it is used
@@ -29,6 +29,11 @@ def digest(*values: Any) -> str:
     """A short hash of plain data, arrays and tensors."""
 
     def plain(value: Any) -> Any:
+        if isinstance(value, StreamedColumn):  # as for the whole array
+            hashed = hashlib.sha256()
+            for block in value.blocks():
+                hashed.update(block.data)
+            return [value.shape, hashed.hexdigest()]
         array = np.ascontiguousarray(value.cpu() if isinstance(value, torch.Tensor) else value)
         return [array.shape, hashlib.sha256(array.data).hexdigest()]
 
@@ -37,21 +42,12 @@ def digest(*values: Any) -> str:
 
 
 def scan_digest(scan: Scan) -> str:
-    """A hash of all in a scan that the posterior depends on. A share has the whole list's."""
-    arrays = scan.measured()
-    if scan.share is not None:
-        arrays |= {k: _of_all_ranks(scan, k) for k in COLUMNS if arrays.get(k) is not None}
-    measured = [arrays[name] for name in ("counts", *scan.geometry.arrays())]
-    data = [arrays[name] for name in ("factors", "background", "mask")]
-    return digest(*measured, scan.grid.shape, *data, scan.grid.spacing, *scan.of_a_list().values())
-
-
-def _of_all_ranks(scan: Scan, name: str) -> list[Any]:
-    """What ``digest`` makes of the whole array."""
-    (shape, pieces), hashed = scan.whole_column(name), hashlib.sha256()
-    for piece in pieces:
-        hashed.update(piece.data)
-    return [shape, hashed.hexdigest()]
+    """A hash of all in a scan that the posterior depends on, in the order that runs have stored."""
+    rest = scan.measured()
+    del rest["grid"]
+    measured = [rest.pop(name) for name in ("counts", *scan.geometry.arrays())]
+    data = [rest.pop(name) for name in ("factors", "background", "mask")]
+    return digest(*measured, scan.grid.shape, *data, scan.grid.spacing, *rest.values())
 
 
 def model_settings(settings: Mapping[str, Any]) -> dict[str, Any]:

@@ -51,7 +51,7 @@ def device_named(name: str) -> torch.device:
 
 def check_memory(scan: Scan, chains: int) -> None:
     lanes = -(-chains // WIDTH) * WIDTH
-    bins = max(piece.counts.size for piece in scan.pieces())
+    bins = max(math.prod(piece.shape) for _, piece in scan.geometry.pieces())
     need = 4 * lanes * (_LIVE_IMAGES * math.prod(scan.grid.shape) + _LIVE_SINOGRAMS * bins)
     if need > (free := free_memory()):
         raise InputError(

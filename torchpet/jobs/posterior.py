@@ -13,6 +13,7 @@ from torchpet.jobs import machine
 from torchpet.jobs.anatomy import anatomy_part
 from torchpet.jobs.folder import RunFolder
 from torchpet.jobs.identity import change_since, scan_digest
+from torchpet.jobs.shards.terms import whole_data_term
 from torchpet.jobs.side_images import with_images
 from torchpet.model.anatomy import Anatomy
 from torchpet.model.assembly import assemble
@@ -80,7 +81,9 @@ def assembled(
             raise InputError(
                 f"{name} must be an instance of torchpet.{kinds[0].__name__}; got {part!r}."
             )
-    return assemble(scan, **with_images(parts, scan.grid)[0], device=device)
+    return assemble(
+        scan, **with_images(parts, scan.grid)[0], device=device, make_data_term=whole_data_term
+    )
 
 
 @torch.no_grad()

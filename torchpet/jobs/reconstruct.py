@@ -17,7 +17,7 @@ from torchpet.jobs.anatomy import anatomy_part
 from torchpet.jobs.execution import Execution
 from torchpet.jobs.folder import RunFolder
 from torchpet.jobs.recipe import Recipe
-from torchpet.jobs.shared.scans import read_share
+from torchpet.jobs.shards.sharded_list import read_share
 from torchpet.model.anatomy import Anatomy
 from torchpet.model.assembly import as_prior
 from torchpet.model.likelihoods import Likelihood, Poisson

@@ -12,7 +12,7 @@ from torchpet.io.runs.result import Result
 from torchpet.jobs import machine
 from torchpet.jobs.execution import PARTS, Execution
 from torchpet.jobs.folder import RunFolder
-from torchpet.jobs.shared.scans import read_share
+from torchpet.jobs.shards.sharded_list import read_share
 from torchpet.sampling.engine import Engine
 from torchpet.sampling.observer import Observer
 

@@ -2,6 +2,7 @@
 
 import copy
 import warnings
+from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
@@ -39,12 +40,13 @@ def assemble(
     device: str | torch.device = "cpu",
     dtype: torch.dtype = torch.float32,
     anatomy: Anatomy | None = None,
+    make_data_term: Callable[..., DataTerm] = data_term_of,
 ) -> Posterior:
     """The posterior of a scan, made of copies of the components. None takes the default."""
     reparametrization = copy.deepcopy(reparametrization) or Softplus()
     prior = copy.deepcopy(as_prior(prior))
     anatomy = copy.deepcopy(anatomy) if anatomy is not None and anatomy.is_used else None
-    data = data_term_of(
+    data = make_data_term(
         scan, operator, likelihood, device, dtype, allow_for_pixels=anatomy is not None
     )
     image, typical = _first_image(data, scan.grid)

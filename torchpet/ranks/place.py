@@ -75,7 +75,7 @@ def readers() -> Readers:
 
 @contextmanager
 def reading_among(group: Readers) -> Iterator[None]:
-    """Within this, a list's reader keeps only this rank's share."""
+    """Within this, a list's reader keeps only this rank's shard."""
     token = _READERS.set(group)
     try:
         yield

@@ -2,9 +2,8 @@
 
 import copy
 import warnings
-from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any, Literal, Self
+from typing import Any, Literal
 
 import numpy as np
 
@@ -16,7 +15,6 @@ from torchpet.scan.events import Events
 from torchpet.scan.geometry import Geometry, ParallelBeam
 from torchpet.scan.mu_map import MuMap
 from torchpet.scan.pools import SHAPE, Sample, checked_sample, pooled
-from torchpet.scan.share import Others, Share
 
 _LEFT_OUT: Any = None
 _PER_BIN = ("counts", "factors", "background", "mask")
@@ -46,7 +44,6 @@ class Scan:
 
     ``mu_outline`` is true in the pixels where the mu-map has tissue. Only the report uses it.
     ``mu_map`` is the attenuation map that the factors hold, if it is known.
-    ``read_share`` sets ``share`` and ``others``, in a list of which other ranks hold the rest.
     """
 
     counts: np.ndarray
@@ -65,8 +62,6 @@ class Scan:
     sample: np.ndarray | None = None
     notes: tuple[str, ...] = ()
     mu_outline: np.ndarray | None = None
-    share: Share | None = None
-    others: Others | None = None
     tof_window: float | None = None
     mu_map: MuMap | None = None
     # ``dataclasses.replace`` passes every field on, changed or not. This one has the ``_LINKED``
@@ -120,7 +115,7 @@ class Scan:
 
     def total_prompts(self) -> float:
         """The number of counts in the live bins."""
-        return self.ranks * self._live_sum(self.counts)
+        return self._live_sum(self.counts)
 
     def total_trues(self) -> float:
         """The number of counts in the live bins, less the background that is expected in them."""
@@ -157,32 +152,16 @@ class Scan:
         """The counts that the test of fit compares with their means: a list's are pooled."""
         if self.sensitivity is None:
             return self.counts
-        if self.share is not None and self.share.pooled is not None:
-            return self.share.pooled
         counts = self.counts if self.mask is None else self.counts * self.mask
         return pooled(((own, counts[where]) for where, own in self.geometry.pieces()), self.grid)
 
     def counts_by_crystal(self) -> np.ndarray:
         """Of a list of ``Events``; any other scan has no crystals."""
-        if self.share is not None and self.share.by_crystal is not None:
-            return self.share.by_crystal
         if not isinstance(events := self.geometry, Events):
             return np.zeros(0)
         live = self.counts if self.mask is None else self.counts * self.mask
         first, second = (np.bincount(end, live, len(events.crystals)) for end in events.pairs.T)
         return first + second
-
-    @property
-    def ranks(self) -> int:
-        """How many shares like this one make up the whole."""
-        return 1 if self.share is None else self.share.ranks
-
-    def whole_column(self, name: str) -> tuple[tuple[int, ...], Iterator[np.ndarray]]:
-        """The shape and the pieces of an array with a row for each event of all ranks."""
-        if self.share is None or self.others is None:
-            raise InputError("This scan is a share of a list without the others. Read it again.")
-        own = self.measured()[name]
-        return (self.share.events, *own.shape[1:]), self.others.column(name, own)
 
     def pieces(self) -> list["Scan"]:
         """Scans that between them hold every bin, each small enough to project whole."""
@@ -219,7 +198,7 @@ class Scan:
             sums["sample"] = Sample.of(self.sample).thinned(n).table()
         return self.with_bins(**sums)
 
-    def with_bins(self, **changes: Any) -> Self:
+    def with_bins(self, **changes: Any) -> "Scan":
         """A changed copy that is not checked again: a piece may have no counts."""
         changed = copy.copy(self)
         changed._set(changes)

@@ -11,7 +11,6 @@ from torchpet.errors import InputError
 from torchpet.io.files import naming, split_key, writing
 from torchpet.io.scans.line_scans import holds_lines, read_line_scan
 from torchpet.io.scans.lists.event_file import holds_events, read_event_file
-from torchpet.io.scans.lists.shares import as_share, write_shares
 from torchpet.io.scans.lists.vendors import READERS
 from torchpet.io.scans.options import Options, with_options
 from torchpet.io.scans.scan_file import FORMAT_VERSION, ScanFile
@@ -19,10 +18,12 @@ from torchpet.io.scans.sinogram_scans import read_sinogram_scan
 from torchpet.io.scans.stir.oblique import is_oblique, read_oblique
 from torchpet.io.scans.stir.petric import is_petric, read_petric
 from torchpet.io.scans.stored_mu import mu_map_arrays, with_mu_outline
+from torchpet.io.streamed import save_streamed
 from torchpet.physics.consistency.corrections import check_background
 from torchpet.physics.consistency.notes import collected
 from torchpet.ranks.place import readers
 from torchpet.scan import Scan
+from torchpet.scan.columns import StreamedColumn
 
 # How to know each kind of file, and its reader: first the formats of scanners and other software,
 _SCANNERS = ((is_petric, read_petric), *READERS, (is_oblique, read_oblique))
@@ -49,7 +50,6 @@ def read_scan(path: str | Path, **options: Any) -> Scan:
         scan = _read(location, key, given)
         flags = given.additive is not None, given.factors is not None
         check_background(scan, given.background, *flags, readers().size)
-        scan = as_share(scan, readers())
     return scan.with_bins(notes=tuple(dict.fromkeys((*warned, *scan.notes))))
 
 
@@ -63,7 +63,7 @@ def _read(location: Path, key: str | None, options: Options) -> Scan:
 
 
 def is_list(path: str | Path, options: Mapping[str, Any]) -> bool:
-    """Whether its reader can keep one rank's share of the events, without holding the others."""
+    """Whether its reader can keep one rank's shard of the events, without holding the others."""
     location, key = split_key(path)
     with naming(location):
         given = Options(**options)
@@ -86,9 +86,9 @@ def write_scan(scan: Scan, path: str | Path) -> None:
     """Write a scan as an ``.npz`` file, from which :func:`read_scan` gives it back exactly."""
     if Path(path).suffix.lower() != ".npz":
         raise InputError(f"{path}: the name of a scan file must end in .npz.")
-    grid, counts = scan.grid, scan.counts
-    all_whole = scan.share is None or scan.share.whole_counts
-    if all_whole and counts.max() < 2**31 and np.array_equal(counts, np.rint(counts)):
+    grid, measured = scan.grid, scan.measured()
+    counts = measured["counts"]
+    if scan.has_whole_counts() and scan.counts.max() < 2**31:
         counts = counts.astype(np.int32)
     rows, columns = grid.shape[-2:]
     fields: dict[str, Any] = {
@@ -98,7 +98,7 @@ def write_scan(scan: Scan, path: str | Path) -> None:
         "pixel_size": grid.pixel_size,
         "plane_spacing": grid.plane_spacing,
         "affine": grid.placement,
-        **scan.geometry.arrays(),
+        **{name: measured[name] for name in scan.geometry.arrays()},
     }
     if scan.angles is None:  # only a sinogram's counts tell the grid's planes
         fields["image_planes"] = grid.shape[0] if len(grid.shape) == 3 else 0
@@ -111,14 +111,14 @@ def write_scan(scan: Scan, path: str | Path) -> None:
         "length_unit",
     )
     names += ("sensitivity", "background_total", "sample", "tof_window", "mu_outline")
-    fields |= {name: getattr(scan, name) for name in names}
+    fields |= {name: measured.get(name, getattr(scan, name)) for name in names}
     fields |= mu_map_arrays(scan.mu_map)
     fields["notes"] = "\n".join(scan.notes) or None
-    arrays = {name: np.asarray(value) for name, value in fields.items() if value is not None}
-    if scan.share is not None:
+    arrays = {name: value for name, value in fields.items() if value is not None}
+    if isinstance(counts, StreamedColumn):
         with writing(path) as scratch:
-            return write_shares(scratch, arrays, scan)
+            return save_streamed(scratch, arrays)
     with writing(path) as scratch, scratch.open("wb") as file:
         # A list's factors hardly compress, and trying would take longer than reading it.
         save = np.savez_compressed if scan.sensitivity is None else np.savez
-        save(file, **arrays)  # type: ignore[arg-type]
+        save(file, **arrays)

@@ -13,7 +13,7 @@ from torchpet.errors.limits import check_events
 from torchpet.io.arrays import Arrays
 from torchpet.io.files import parsing
 from torchpet.ranks.place import Readers
-from torchpet.scan.share import COLUMNS
+from torchpet.scan.columns import COLUMNS
 
 _PIECE = 2**20  # events
 _NPY = np.lib.format

@@ -1,4 +1,4 @@
-"""A rank other than 0: it holds its share, and answers requests until it is told to stop."""
+"""A rank other than 0: it holds its shard, and answers requests until it is told to stop."""
 
 import contextlib
 import os
@@ -11,10 +11,13 @@ from torch import Tensor
 from torchpet.errors import InputError, InputWarning
 from torchpet.jobs import machine
 from torchpet.jobs.recipe import Recipe
-from torchpet.jobs.shared import requests
+from torchpet.jobs.shards import sums
+from torchpet.jobs.shards.dealing import scan_in
+from torchpet.jobs.shards.sharded_list import read_shard
 from torchpet.jobs.side_images import with_images
-from torchpet.model.data_term import DataTerm
-from torchpet.model.unknowns import Position, Slopes
+from torchpet.model.component import cast
+from torchpet.model.data.term import LocalData
+from torchpet.model.unknowns import Position
 from torchpet.ranks.group import Group
 from torchpet.scan import Scan
 
@@ -25,7 +28,7 @@ class Server:
     def __init__(self, group: Group) -> None:
         self._group, self._threads = group, contextlib.ExitStack()
         self._scans: dict[int, Scan] = {}
-        self._terms: dict[int, DataTerm] = {}
+        self._terms: dict[int, LocalData] = {}
 
     @torch.no_grad()
     def serve(self) -> None:
@@ -44,11 +47,12 @@ class Server:
 
     def _on_read(self, number: int, path: str, options: dict[str, Any], folder: str) -> None:
         with self._group.together(), contextlib.chdir(folder if os.path.isdir(folder) else "."):
-            self._scans[number] = requests.read(self._group, path, options)
+            own = read_shard(self._group, path, options)[0]
+            self._scans[number] = own.as_one_of(self._group.size)
 
     def _on_deal(self, number: int) -> None:
         with self._group.together():
-            self._scans[number] = requests.scan_of(self._group.receive(alone=True))
+            self._scans[number] = scan_in(self._group.receive(alone=True))
 
     def _on_column(self, scan: int, name: str, start: int, stop: int) -> None:
         self._group.send(self._scans[scan].measured()[name][start:stop], to=0)
@@ -57,6 +61,7 @@ class Server:
         self,
         number: int,
         scan: int,
+        is_dealt: bool,
         recipe: list[Any],
         images: dict[str, Any],
         device: str,
@@ -69,21 +74,23 @@ class Server:
         with self._group.together(), (made := Recipe(*recipe)).at_home():
             if device == "cuda":
                 torch.cuda.set_device(machine.device_named(device := f"cuda:{self._group.local}"))
-            share, parts = self._scans[scan], {name: made.build(name) for name in made.settings}
-            parts = with_images(parts, share.grid, images)[0]
-            self._terms[number] = DataTerm(
-                share, **parts, device=device, dtype=getattr(torch, dtype), **options
+            shard, parts = self._scans[scan], {name: made.build(name) for name in made.settings}
+            options |= with_images(parts, shard.grid, images)[0]
+            self._terms[number] = sums.shard_term(
+                self._group, shard, is_dealt, device=device, dtype=getattr(torch, dtype), **options
             )
         if device != "cpu":
             self._group.use_gpus()
 
-    def _on_evaluate(
-        self, term: int, held: Position, image: Tensor, value: bool, gradient: bool, slopes: Slopes
-    ) -> None:
-        self._terms[term].unknowns.hold(held)
-        image = requests.from_wire(image)
-        requests.evaluate(self._group, self._terms[term], image, value, gradient, slopes)
+    def _on_evaluate(self, term: int, dtype: str, image: Tensor, **asked: Any) -> None:
+        sums.evaluate(self._group, self._term(term, dtype), sums.from_wire(image), **asked)
 
-    def _on_sum(self, term: int, held: Position, name: str, images: list[Tensor]) -> None:
-        self._terms[term].unknowns.hold(held)
-        requests.summed(self._group, self._terms[term], name, [*map(requests.from_wire, images)])
+    def _on_sum(self, term: int, dtype: str, name: str, at: Position, arrays: list[Tensor]) -> None:
+        own = self._term(term, dtype)
+        sums.sum_of(self._group, own, name, at, [*map(sums.from_wire, arrays)])
+
+    def _term(self, number: int, dtype: str) -> LocalData:
+        """In the precision that rank 0's has now, which an optimiser may have raised."""
+        term, wanted = self._terms[number], getattr(torch, dtype)
+        counts = term.likelihood.counts
+        return term if counts.dtype == wanted else cast(term, counts.device, wanted)

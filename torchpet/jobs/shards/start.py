@@ -8,8 +8,8 @@ import numpy as np
 
 from torchpet.errors import InputError, number
 from torchpet.errors.ranks import RankLost
-from torchpet.jobs.shared.leader import Leader
-from torchpet.jobs.shared.server import Server
+from torchpet.jobs.shards.leader import Leader
+from torchpet.jobs.shards.server import Server
 from torchpet.ranks.group import Group
 from torchpet.ranks.place import place
 
@@ -20,7 +20,7 @@ def on_ranks(work: Callable[[], T], *, name: str = "", patience: float = 7200.0)
     """Share the scans of ``work`` among the processes that torchrun or srun has started.
 
     Every rank calls this. Rank 0 calls ``work``, and returns its result. The others compute their
-    shares of the data term of each ``reconstruct`` and ``resume`` in it, and return None. In a
+    parts of the data term of each ``reconstruct`` and ``resume`` in it, and return None. In a
     process that is alone, this only calls ``work``. If a rank dies, the others raise ``RankLost``.
 
     Args:

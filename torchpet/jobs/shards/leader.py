@@ -30,7 +30,7 @@ class Leader:
     def ask(self, request: str, /, **arguments: Any) -> None:
         if Leader.current is not self:
             raise InputError(
-                "This scan is one rank's share of a list, and the other ranks have ended. "
+                "This scan is one rank's shard of a list, and the other ranks have ended. "
                 "Read it again, or open its run with torchpet.load."
             )
         dropped = [self._dropped.pop() for _ in range(len(self._dropped))]
