@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Callable
-from contextlib import AbstractContextManager
 from typing import Any
 
 import torch
@@ -110,10 +109,6 @@ class Target:
         prior = copy.copy(self)
         prior.has_data = False
         return prior
-
-    def at_mean(self) -> AbstractContextManager[None]:
-        """Within this, all chains share the unknowns' mean, so a batch may have any size."""
-        return self.unknowns.holding(self.unknowns.mean(self.unknowns.held))
 
     def _whole(self, z: Tensor, gradient: Tensor) -> Tensor:
         return self.gaussian.project(self.gaussian.gradient(z).add_(gradient))

@@ -1,8 +1,8 @@
-"""Values that are sampled beside the image, such as the background's scale."""
+"""Values that are sampled with the image, such as the background's scale."""
 
 import math
 from collections.abc import Callable, Hashable, Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
@@ -15,7 +15,6 @@ from torchpet.errors import InputError, number
 Position = dict[str, Tensor]
 #: The energy's gradient with respect to each unknown's white value.
 Gradients = dict[str, Tensor]
-Slopes = Gradients
 
 # The field, the variable and the axes of posterior.nc, and the mark of a tensor in a checkpoint.
 _TAKEN = ("z", "image", "chain", "draw", "plane", "row", "column", "_tensor_")
@@ -77,8 +76,7 @@ class Unknown(nn.Module):
     ``centre``, with an sd of ``sd / centre``. It is stored, diagnosed and logged as ``name``.
     """
 
-    _held: Tensor
-    start: Tensor  # where chains begin, on that scale
+    start: Tensor  # its white value where chains begin, and wherever no position names it
     #: Whether the counts confuse it with the prior's spectrum. If so it stays at its centre while
     #: that is learnt, or else the two would drift together, to wherever the prior's form prefers.
     is_confounded = False
@@ -98,17 +96,12 @@ class Unknown(nn.Module):
         self.name, self.shape, self.positive = name, tuple(shape), positive
         self.centre = number(f"The centre of {name}", centre, above=0 if positive else None)
         self.sd = number(f"The sd of {name}", sd, above=0)
-        self.register_buffer("_held", torch.zeros(1, *shape), persistent=False)
         self.register_buffer("start", torch.zeros(1, *shape))
 
     @property
     def white(self) -> Tensor:
         """Its value in the position being evaluated, on the scale where its prior is N(0, 1)."""
-        return (_BOUND.get() or {}).get(self.name, self._held)
-
-    @white.setter
-    def white(self, value: Tensor) -> None:
-        self._held = value
+        return (_BOUND.get() or {}).get(self.name, self.start)
 
     @property
     def value(self) -> Tensor:
@@ -119,7 +112,7 @@ class Unknown(nn.Module):
 
     @property
     def rates(self) -> Tensor:
-        """d ln(value) / d white, for values that add to the activity beside larger ones; else 0."""
+        """d ln(value) / d white, for values that add to larger ones in the activity; else 0."""
         return torch.zeros_like(self.white)
 
     def over(self, array: Tensor) -> Tensor:
@@ -128,8 +121,7 @@ class Unknown(nn.Module):
 
     def begin_at(self, value: Tensor) -> None:
         """Start the chains from a guess, shaped ``(1, *shape)``, and not from the centre."""
-        self._held = self.whiten(value)
-        self.start = self._held.clone()
+        self.start = self.whiten(value)
 
     def whiten(self, value: Tensor) -> Tensor:
         """The inverse of ``value``."""
@@ -156,18 +148,6 @@ class Unknowns:
 
     def __bool__(self) -> bool:
         return bool(self._all)
-
-    def hold(self, position: Mapping[str, Tensor]) -> None:
-        """Put the white values of a position in force, until the next call."""
-        for unknown in self._all:
-            unknown._held = position[unknown.name]
-
-    @property
-    def held(self) -> Position:
-        return {name: unknown.white for name, unknown in self.by_name.items()}
-
-    def holding(self, position: Mapping[str, Tensor]) -> AbstractContextManager[None]:
-        return bound({name: position[name] for name in self.by_name})
 
     def require_free_names(self, derived: Mapping[str, int]) -> None:
         """Refuse a name that a run would store twice.
@@ -237,5 +217,3 @@ class Unknowns:
         for name, part in zip(leaves, found, strict=True):
             if part is not None:
                 into[name] = into[name] + part
-
-    add_slopes = add_gradients

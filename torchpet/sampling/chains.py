@@ -73,7 +73,6 @@ class Chains:
     def move(self, position: Position) -> None:
         """Put the chains at a position. Call it too after a change of the target."""
         self.whites = {name: position[name] for name in self.target.unknowns.by_name}
-        self.target.unknowns.hold(self.whites)
         self.conditional = self.target.given(self.whites)
         self.state = self.conditional.call(self.sampler.init, chains_innermost(position["z"]))
 
@@ -87,7 +86,6 @@ class Chains:
         self._refits, self._wait = (), 0
 
     def step(self, generator: torch.Generator) -> Info:
-        self.target.unknowns.hold(self.whites)
         info = self.conditional.call(self._step_field, generator)
         if self.whites and self.taken >= self._wait:
             info = self._step_unknowns(info, generator)

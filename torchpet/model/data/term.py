@@ -110,12 +110,6 @@ class DataTerm(nn.Module):
         sensitivity = self.sensitivity(at)[0]
         return sensitivity <= 1e-6 * sensitivity.max()
 
-    def information(self, image: Tensor) -> LinearMap:
-        return self.hessian(image)
-
-    def counting_noise(self, image: Tensor, generator: torch.Generator) -> Tensor:
-        return self.gradient_noise(image, generator)
-
 
 class LocalData(DataTerm):
     """What the two likelihoods share: the sums over the bins that have counts."""
@@ -170,9 +164,8 @@ class LocalData(DataTerm):
         value: bool,
         gradient: bool,
         into: Gradients | None = None,
-        slopes: Gradients | None = None,
     ) -> tuple[Tensor, Tensor]:
-        model, into = self.model, slopes if into is None else into
+        model = self.model
         total, back = image.new_zeros(len(image), dtype=torch.float64), None
         with self.given(at):
             transformed = model.transform(image)
