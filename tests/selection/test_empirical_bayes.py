@@ -7,6 +7,7 @@ from scipy import optimize, sparse
 from scipy.ndimage import gaussian_filter
 
 import torchpet as tp
+from tests.interruption import interrupted_at
 from tests.own_parts import Identity, UnitNormal
 from torchpet.analysis.maps import psnr
 from torchpet.model import priors
@@ -143,3 +144,13 @@ def test_a_frozen_model_gives_the_same_posterior_again():
     assert again.summary["ess_median"] > first.summary["ess_median"] / 2
     error = np.hypot(*(result.sd / np.sqrt(result.ess) for result in (first, again)))
     assert np.quantile(np.abs(again.mean - first.mean) / error, 0.9) < 4
+
+
+@pytest.mark.parametrize(("edge_weight", "step"), [("auto", 6), ("auto", 21), (0, 21)])
+def test_learning_that_is_stopped_goes_on_to_the_same_values(tmp_path, edge_weight, step):
+    scan = tp.simulate("body", image_size=8, views=6, counts=50_000)
+    parts = {"prior": tp.Matern(edge_weight=edge_weight), "engine": tp.Engine(warmup=0, draws=4)}
+    with interrupted_at(step):
+        tp.reconstruct(scan, tmp_path / "run", threads=1, **parts)
+    resumed, whole = tp.resume(tmp_path / "run"), tp.reconstruct(scan, threads=1, **parts)
+    assert resumed.summary["hyperparameters"] == whole.summary["hyperparameters"]
