@@ -15,7 +15,7 @@ from torchpet.model.component import cast
 from torchpet.model.data_term import DataTerm, data_term_of
 from torchpet.model.likelihoods import Likelihood
 from torchpet.model.mlem import mlem_image
-from torchpet.model.operators import Operator
+from torchpet.model.operators import Operator, Radon
 from torchpet.model.posterior import Posterior
 from torchpet.model.priors import Matern, Prior
 from torchpet.model.reparametrizations import Reparametrization, Softplus
@@ -102,7 +102,8 @@ def _expect_only_texture(posterior: Posterior) -> None:
 
 
 def _warn_of_the_resolution(anatomy: Anatomy, operator: Operator, grid: Grid) -> None:
-    if anatomy.label_image is None or operator.settings.keys() != {"fwhm", "fwhm_sd"}:
+    keys = operator.settings.keys()
+    if anatomy.label_image is None or not {"fwhm"} <= keys <= Radon().settings.keys():
         return  # a system matrix, or an operator of the user's own, may hold the resolution
     fwhm, least = vars(operator)["fwhm"], FWHM_PER_SIGMA / 2 * grid.pixel_size
     if not fwhm:
