@@ -50,7 +50,7 @@ def block_subspace_iteration(
     With a positive definite ``preconditioner`` K, the eigenpairs are those of K A. The list is
     then empty if a product is zero or not finite, since its row cannot be normalised.
     """
-    products, found = start, []
+    products, found = start, list[Eigenpairs]()
     for _ in range(iterations):
         if preconditioner is None:
             duals = bases = [torch.linalg.qr(rows.T).Q.T for rows in products]

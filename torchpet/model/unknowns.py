@@ -101,7 +101,8 @@ class Unknown(nn.Module):
     @property
     def white(self) -> Tensor:
         """Its value in the position being evaluated, on the scale where its prior is N(0, 1)."""
-        return (_BOUND.get() or {}).get(self.name, self.start)
+        current = _BOUND.get()
+        return self.start if current is None else current.get(self.name, self.start)
 
     @property
     def value(self) -> Tensor:
