@@ -12,7 +12,7 @@ from torchpet.kernels.chains import normal
 from torchpet.kernels.lanes import WIDTH
 from torchpet.model.data.term import LocalData
 from torchpet.model.data_term import data_term_of
-from torchpet.model.unknowns import Gradients, Position, bound
+from torchpet.model.unknowns import Gradients, Position
 from torchpet.ranks.group import Group
 from torchpet.scan import Scan
 from torchpet.scan.geometry import ranges
@@ -70,7 +70,7 @@ def sum_of(group: Group, term: LocalData, name: str, at: Position, arrays: list[
     For ``hessian`` they are the image and what the Hessian multiplies. For ``gradient_noise``
     they are the image and a generator's state, which is advanced in place.
     """
-    with bound(at):
+    with term.given(at):
         if name == "hessian":
             own = term.hessian(arrays[0])(arrays[1])
         elif name == "gradient_noise":
