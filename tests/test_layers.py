@@ -68,20 +68,19 @@ def test_nothing_above_the_model_asks_whether_a_scan_is_a_list():
     """It asks the scan for what it wants instead. Those who make scans set these fields."""
     makers = ("torchpet.io.scans", "torchpet.physics", "torchpet.simulation")
     makers += ("torchpet.jobs.shared", "torchpet.jobs.identity")
-    makers += ("torchpet.selection", "torchpet.jobs.outcome")
     of_lists, asking = {"sensitivity", "background_total", "of_a_list"}, []
     for file in (ROOT / "torchpet").rglob("*.py"):
         module = ".".join(file.relative_to(ROOT).with_suffix("").parts)
         if depth(module) >= depth("torchpet.model") or module.startswith(makers):
             continue
         nodes = list(ast.walk(ast.parse(file.read_text(encoding="utf-8"))))
-        # A data term's ``sensitivity()`` is a method, which every kind has.
+        # A data term's ``sensitivity()`` and ``background_total()`` are methods of every kind.
         called = {node.func for node in nodes if isinstance(node, ast.Call)}
         asking += [
             f"{module}:{node.lineno}"
             for node in nodes
             if isinstance(node, ast.Attribute) and node.attr in of_lists
-            if node.attr != "sensitivity" or node not in called
+            if node not in called
         ]
     assert not asking
 

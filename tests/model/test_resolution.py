@@ -59,3 +59,9 @@ def test_a_misused_operator_says_what_is_wrong():
             call(torch.ones(1, 3, 3))
         with pytest.raises(torchpet.InputError, match="torch.Tensor"):
             call(np.ones((1, *shape)))
+
+
+@pytest.mark.parametrize("component", [torchpet.Poisson(), torchpet.Softplus(), torchpet.Exp()])
+def test_any_component_that_is_not_set_up_says_so(component):
+    with pytest.raises(torchpet.InputError, match="setup"):
+        component(torch.ones(1, 4, 4))

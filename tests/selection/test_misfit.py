@@ -106,3 +106,19 @@ def test_a_lists_background_is_flagged_only_if_it_is_wrong(share):
     ]
     assert check["flagged"] == (share < 1)
     assert check["size"] == pytest.approx(1 / share - 1, abs=0.2)
+
+
+def test_only_a_missing_gradient_skips_the_check_of_the_mu_maps_place():
+    class InNumPy(torchpet.Term):
+        def forward(self, z):
+            return torch.tensor(np.square(z.numpy()).sum((1, 2)), dtype=torch.float64)
+
+    class Failing(InNumPy):
+        def gradient(self, z):
+            raise RuntimeError("out of memory")
+
+    scan = torchpet.simulate(image_size=16, views=12, attenuation=True)
+    assert "mu_shift" in at_the_truth(scan)
+    assert at_the_truth(scan).keys() - at_the_truth(scan, prior=InNumPy()).keys() == {"mu_shift"}
+    with pytest.raises(RuntimeError, match="out of memory"):
+        at_the_truth(scan, prior=Failing())

@@ -6,10 +6,14 @@ from typing import Any, ClassVar, TypeVar
 import torch
 from torch import Tensor, nn
 
+from torchpet.errors.components import NoGradient, NotSetUp
 from torchpet.model.learning.update import Update
 from torchpet.state.settings import Configurable
 
 Module = TypeVar("Module", bound=nn.Module)
+
+#: PyTorch has no class of error for these, only words.
+_NOT_DIFFERENTIABLE = ("requires grad", "require grad", "derivative for", "must implement")
 
 
 class Component(Configurable, nn.Module):
@@ -33,6 +37,21 @@ class Component(Configurable, nn.Module):
         self.hyperparameters: dict[str, float] = {}
         #: Those of them that the warm-up is to learn.
         self.learnt: set[str] = set()
+
+    @property
+    def is_set_up(self) -> bool:
+        return "grid" in vars(self)
+
+    def __call__(self, *arguments: Any, **options: Any) -> Any:
+        try:
+            return super().__call__(*arguments, **options)
+        except (AttributeError, KeyError) as error:
+            if isinstance(error, NotSetUp) or self.is_set_up:
+                raise
+            raise NotSetUp(
+                f"{type(self).__name__} is not set up for a scan ({error}). Call its setup first, "
+                "or evaluate the whole model through torchpet.posterior."
+            ) from error
 
     def offered_updates(self) -> list[Update]:
         """New rules for learning what is in ``learnt``. The warm-up calls them after each step."""
@@ -78,10 +97,18 @@ def cast(module: Module, device: str | torch.device, dtype: torch.dtype) -> Modu
 
 def pull_back(function: Callable[[Tensor], Tensor], x: Tensor, gradient: Tensor | None) -> Tensor:
     """Jᵀ gradient by autograd; with no ``gradient``, that of the sum of the function's values."""
-    with torch.enable_grad():
-        x = x.detach().requires_grad_()
-        y = function(x)
-        if not y.requires_grad:
-            return torch.zeros_like(x)
-        seed = torch.ones_like(y) if gradient is None else gradient
-        return torch.autograd.grad(y, x, seed)[0]
+    try:
+        with torch.enable_grad():
+            leaf = x.detach().requires_grad_()
+            y = function(leaf)
+            if not y.requires_grad:
+                return torch.zeros_like(x)
+            seed = torch.ones_like(y) if gradient is None else gradient
+            return torch.autograd.grad(y, leaf, seed)[0]
+    except RuntimeError as error:
+        if not any(words in str(error) for words in _NOT_DIFFERENTIABLE):
+            raise
+        raise NoGradient(
+            f"Autograd cannot differentiate {type(function).__name__} ({error}). Write it in "
+            "PyTorch's operations, give it its own derivative, or use sampler=pcn."
+        ) from error

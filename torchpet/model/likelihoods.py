@@ -42,6 +42,10 @@ class Likelihood(Component):
         self.additive_terms: Any = by_name("likelihood.additive", additive, AdditiveTerm, "term")
 
     @property
+    def is_set_up(self) -> bool:
+        return hasattr(self, "bins")
+
+    @property
     def is_plain(self) -> bool:
         """Whether it is Poisson's, with nothing added but the scan's background."""
         return type(self) is Poisson and not self.additive_terms

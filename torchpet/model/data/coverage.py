@@ -8,6 +8,7 @@ import numpy as np
 from torchpet.errors import InputError, InputWarning
 from torchpet.model.data.term import Summed
 from torchpet.model.forward.model import ForwardModel, crossing_lines
+from torchpet.model.likelihoods import Likelihood
 
 _MISSED_SIGMAS = 5  # counts beside the image are warned of when chance cannot explain them
 _STRAY = 0.002  # of a list's events: the tails of the time of flight and of the blur lose fewer
@@ -29,6 +30,9 @@ def check_coverage(model: ForwardModel, summed: Summed, of_events: bool) -> None
             "No counts lie on live lines that cross the image. "
             "Check the mask, the factors and the grid (data.image_size, data.pixel_size)."
         )
+    own = model.blocks[0].likelihood
+    if own.additive_terms or type(own).expected is not Likelihood.expected:
+        return  # what the user adds may explain them
     if missed - explained > (
         _STRAY * counted if of_events else _MISSED_SIGMAS * math.sqrt(explained)
     ):

@@ -16,6 +16,7 @@ class AdditiveTerm(Component):
 
     def setup(self, scan: Scan) -> None:
         """``scan.geometry`` has the lines of this copy's bins. An override calls this first."""
+        self.grid = scan.grid
 
     def forward(self) -> Tensor:
         """The expected counts, as ``(chain, *bins)`` or anything that broadcasts to it.
