@@ -34,6 +34,7 @@ TOPICS = {
 }
 #: Methods that only torchpet calls. They are no part of the interface, and may change.
 INTERNAL = {
+    *("is_plain", "is_fixed", "of_events", "gradient_of_events"),
     *("offered_updates", "is_texture", "may_learn_blur"),
     *("placed", "arrays", "projection", "pieces", "explain_shape", "measured", "factorised"),
     *("update", "named_terms", "fill", "whiten", "capacity", "lengthened", "adopt", "follow"),
