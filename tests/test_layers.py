@@ -67,7 +67,6 @@ def test_only_the_app_knows_hydra():
 def test_nothing_above_the_model_asks_whether_a_scan_is_a_list():
     """It asks the scan for what it wants instead. Those who make scans set these fields."""
     makers = ("torchpet.io.scans", "torchpet.physics", "torchpet.simulation")
-    makers += ("torchpet.jobs.shared", "torchpet.jobs.identity")
     of_lists, asking = {"sensitivity", "background_total", "of_a_list"}, []
     for file in (ROOT / "torchpet").rglob("*.py"):
         module = ".".join(file.relative_to(ROOT).with_suffix("").parts)

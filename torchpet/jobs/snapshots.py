@@ -57,7 +57,7 @@ class Snapshots:
         is_new = id(module) not in constructed
         if is_new:
             note(place, type(module))
-        tensors = {
+        tensors: dict[str, dict[str, Any]] = {
             "parameters": dict(module._parameters.items()),
             "buffers": dict(module._buffers.items()),
         }

@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import InitVar, dataclass
 from typing import Any, Literal
 
 import numpy as np
@@ -66,9 +66,10 @@ class Scan:
     mu_map: MuMap | None = None
     # ``dataclasses.replace`` passes every field on, changed or not. This one has the ``_LINKED``
     # fields of the scan that is being replaced, and so tells which of them the caller gave.
-    _former: dict[str, Any] | None = field(default=None, repr=False, kw_only=True)
+    _former: InitVar[dict[str, Any] | None] = None
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, _former: dict[str, Any] | None) -> None:
+        vars(self)["_former"] = _former
         geometry = self._geometry()
         self._follow_the_grid()
         counts, shape = as_real("counts", self.counts), geometry.shape
@@ -223,7 +224,7 @@ class Scan:
     def _is_given(self, name: str) -> bool:
         """Whether the caller gave this field, which ``dataclasses.replace`` may only pass on."""
         value = getattr(self, name)
-        return value is not None and value is not (self._former or {}).get(name)
+        return value is not None and value is not (vars(self)["_former"] or {}).get(name)
 
     def _geometry(self) -> Geometry:
         """From the ``geometry`` or from its shorthand, whichever the caller gave."""
@@ -247,7 +248,7 @@ class Scan:
 
     def _follow_the_grid(self) -> None:
         """Images that were computed on a grid do not hold on the one that replaces it."""
-        former = self._former["grid"] if self._former else self.grid
+        former = (vars(self)["_former"] or {}).get("grid", self.grid)
         if (former.shape, former.spacing) == (self.grid.shape, self.grid.spacing):
             return
         if self.sensitivity is not None and not self._is_given("sensitivity"):

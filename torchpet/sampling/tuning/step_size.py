@@ -14,6 +14,7 @@ _AVERAGED_FROM = 0.75  # of the warm-up: by then the rest of the tuning has near
 _GAIN_HALVES_AT = 30  # steps. It falls as 1/√n, as in Nesterov's dual averaging
 _FULL_GAIN_CHAINS = 8  # with fewer, the mean acceptance is noisy, and counts for less
 _ROOM, _LARGEST_FALL = 0.25, 0.8
+_FROZEN, _FROZEN_FALL = 1e-10, 1.5  # every chain's acceptance, and the log step that answers it
 _SMALLEST = 1e-12
 
 
@@ -49,6 +50,8 @@ class Tuner(Stateful):
         error = float(info.acceptance.mean()) - sampler.target_acceptance
         # Near 1 the acceptance has little room to err upward, so there an error counts for more.
         error = max(error * max(_ROOM / (1 - sampler.target_acceptance), 1), -_LARGEST_FALL)
+        if float(info.acceptance.max()) < _FROZEN:  # the error no longer tells how far off it is
+            error = -_FROZEN_FALL
         trust = min(1.0, len(info.acceptance) / _FULL_GAIN_CHAINS)
         averaging = self.taken > _AVERAGED_FROM * self.steps
         error /= 2 if averaging else 1  # or one bad path would leave its mark on the average
