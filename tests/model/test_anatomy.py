@@ -133,7 +133,9 @@ def test_a_bent_shear_keeps_volumes_and_has_the_right_slope():
 
 
 def test_outlines_remove_partial_volume_and_invent_no_contrast():
-    means = run(scan_of(ACTIVITY), labels=LABELS, error=0).unknowns["region_mean"]
+    result = run(scan_of(ACTIVITY), labels=LABELS, error=0)
+    assert result.summary["hyperparameters"]["length"] < 0.0501 * SIZE * result.scan.grid.pixel_size
+    means = result.unknowns["region_mean"]
     assert (np.abs(means.mean((0, 1)) - [1, 5, 1]) < 4.5 * means.std((0, 1))).all()
     assert (means.std((0, 1)) < [0.02, 0.2, 0.1]).all()
 

@@ -117,5 +117,6 @@ class SpectrumUpdate(Update):
         longest = (_LONGEST_TEXTURE if self._is_texture else _LONGEST) * width
         bounds = [math.log(min(_SHORTEST * grid.pixel_size, longest)), math.log(longest)]
         best = minimize_scalar(loss, bounds=bounds, options={"xatol": _TOLERANCE})
+        length = min(max(length, math.exp(bounds[0])), longest)  # a first guess may lie beyond them
         gain = loss(math.log(length)) - float(best.fun)
         return (math.exp(best.x), gain) if gain > 0 else (length, 0.0)
