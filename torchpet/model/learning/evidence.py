@@ -20,7 +20,10 @@ from torchpet.model.gaussian import Gaussian, squared_frequencies
 from torchpet.state import Stateful
 
 _STEEP = 4.0  # a ratio of two variances over eight pairs that chance seldom gives
-_RATE = 0.4  # of the running means: eight pairs of chains are noisy, but the target moves
+# Of the running means: eight pairs of chains are noisy, but the target moves. They lag, so Σγ is
+# still overstated when the edge term comes in. Its constants were fitted with that: it then relaxes
+# from the smooth side, whereas from the rough side it settles on edges around the noise.
+_RATE = 0.4
 
 
 class EnergyGradients(NamedTuple):
@@ -38,14 +41,11 @@ class Evidence(Stateful):
     ``signal`` holds m²/v. ``with_unknowns`` says that the chains sample more than z.
     """
 
-    stateful = ("means", "is_transient")
+    stateful = ("means",)
 
     def __init__(self, gaussian: Gaussian, with_unknowns: bool) -> None:
         self._gaussian, self._with_unknowns = gaussian, with_unknowns
         self.means: list[Tensor] = []
-        #: Chains that are still too far apart overstate Σ γ, many times over at high counts. So
-        #: the running means begin only once it has stopped falling.
-        self.is_transient = True
         self.signal = torch.zeros(0)
         self._terms: tuple[Tensor | float, Tensor | float] = (1.0, 0.0)  # s, and m₀²/v
 
@@ -68,9 +68,7 @@ class Evidence(Stateful):
             steep = parts[0].var(0) > _STEEP * prior.var(0)
             covariances[0] = torch.where(steep, 1 - (modes * prior).mean(0), covariances[0])
         new = [self._padded(covariance * gaussian.scales.sign()) for covariance in covariances]
-        self.is_transient &= not self.means or bool(new[0].sum() < self.means[0].sum())
-        old = new if self.is_transient else self.means
-        self.means = [a.lerp(b, _RATE) for a, b in zip(old, new, strict=True)]
+        self.means = [a.lerp(b, _RATE) for a, b in zip(self.means or new, new, strict=True)]
         self.signal = self._padded(gaussian.whiten(centre)[0] ** 2)
         if gradients.added is not None:
             self._terms = self._effect_of_terms(gradients.added[1])

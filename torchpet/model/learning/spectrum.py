@@ -10,6 +10,7 @@ _FIRST_GUESS = 20  # degrees of freedom that the first variance counts for, if t
 _DAMPING = 0.8  # the power of the variance's steps, since the chains lag behind it
 _SPREAD_POWER = 0.4  # the chains' spread follows the prior's sd, less for the determined modes
 _NEAR_THE_TOP = 0.5  # in the log evidence: a length that close to the best is within one sd of it
+_CLOSE = 0.15  # in log length: many counts tell it better than the chains' noise lets us find it
 _AVERAGING = 0.25  # the power of its steps once it is there, which averages out their noise
 _TOLERANCE = 0.02  # of the search, in log length
 
@@ -51,7 +52,8 @@ class SpectrumUpdate(Update):
         values, variance, is_at_top = {}, now["variance"] * ratio, True
         if "length" in self._prior.learnt:
             length, gain = self._best_length(seen)
-            is_at_top = gain < _NEAR_THE_TOP and not evidence.is_transient
+            is_close = abs(math.log(length / now["length"])) < _CLOSE
+            is_at_top = gain < _NEAR_THE_TOP or is_close
             if seen.phase > Phase.GAUSSIAN:
                 length = now["length"] * limited(length / now["length"]) ** _AVERAGING
             values["length"], ratios = length, evidence.spectrum_ratio(length)
