@@ -50,6 +50,8 @@ def test_a_run_out_of_time_says_that_it_has_not_converged(scan):
     result = tp.reconstruct(scan, engine=tp.Engine(max_seconds=1e-3))
     assert not result.converged and result.summary["stopped_by"] == "max_seconds"
     assert "warm-up" in result.summary["notes"][0]
+    unhurried = tp.reconstruct(scan, engine=tp.Engine(draws=4))
+    np.testing.assert_array_equal(result.draws, unhurried.draws)  # so it was tuned in full
 
 
 def test_the_default_converges_and_factors_only_rescale_the_image(scan):

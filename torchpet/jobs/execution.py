@@ -219,7 +219,7 @@ class Execution:
     def _write(self, folder: RunFolder, run: Run, maps: dict[str, np.ndarray]) -> Result:
         with torch.no_grad():
             facts, arrays = outcome(run, self._scan, self._settings["seed"])
-        notes = [*self._notes, *run.warm_up.lessons, *run.warm_up.notes]
+        notes = [*self._notes, *run.warm_up.lessons, *run.warm_up.notes, *run.notes]
         if run.engine.draws and len(run.store.slots) < run.engine.draws:
             notes.append(
                 f"To bound the file, only one draw in {run.thin} of the {run.engine.draws} was "

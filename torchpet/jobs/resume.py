@@ -22,7 +22,7 @@ def resume(
     *,
     draws: int | None = None,
     target_ess: float | None = None,
-    max_seconds: float | None = None,
+    max_seconds: float | str | None = None,
     max_gigabytes: float | None = None,
     observers: Sequence[Observer] = (),
 ) -> Result:
@@ -56,8 +56,8 @@ def resume(
                 parts["anatomy"] = recipe.build("anatomy")
                 if parts["anatomy"].label_image is not None:
                     labels = read_labels(folder.path, scan.grid)
-            lengths = {"draws": draws, "target_ess": target_ess, "max_seconds": max_seconds}
-            lengths["max_gigabytes"] = max_gigabytes
+            lengths: dict[str, Any] = {"draws": draws, "target_ess": target_ess}
+            lengths |= {"max_seconds": max_seconds, "max_gigabytes": max_gigabytes}
             parts["engine"] = engine = _lengthened(parts["engine"], lengths, state)
             settings["engine"].pop("_set_later_", None)
             settings["engine"].update(engine.settings)

@@ -81,10 +81,6 @@ class Chains:
         if self.taken <= self._wait:
             self.taken = min(self.taken, self._wait - 1)
 
-    def end_tuning(self) -> None:
-        self.tuner.steps = self.unknowns_tuner.steps = 0
-        self._refits, self._wait = (), 0
-
     def step(self, generator: torch.Generator) -> Info:
         info = self.conditional.call(self._step_field, generator)
         if self.whites and self.taken >= self._wait:

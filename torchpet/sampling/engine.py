@@ -19,6 +19,10 @@ def _optional(name: str, value: int | str | None, least: int) -> int | None:
 class Engine(Configurable):
     """How long to sample: until every pixel has ``target_ess``, or for ``max_seconds``.
 
+    Left to ``auto``, ``max_seconds`` stops no run that is on course: after half an hour it stops
+    one whose diagnostics have stalled, or that would have to be a hundred times longer. No limit
+    cuts the warm-up short, so a run may take longer than a given one.
+
     ``warmup`` is the number of steps in which the sampler tunes itself. ``draws``, for each
     chain, fixes the length instead. ``thin`` is the number of steps from one kept draw to the
     next. Left to ``auto`` it starts at one, and the engine doubles it to keep the file of draws
@@ -32,7 +36,7 @@ class Engine(Configurable):
         draws: int | None = None,
         thin: int | str | None = AUTO,
         target_ess: float = 400,
-        max_seconds: float = 1800,
+        max_seconds: float | str | None = AUTO,
         max_gigabytes: float = 16,
     ) -> None:
         self.chains = integer("engine.chains", chains, least=1, most=4096)
@@ -40,7 +44,9 @@ class Engine(Configurable):
         self.draws = _optional("engine.draws", draws, 1)
         self.thin = _optional("engine.thin", thin, 1)
         self.target_ess = number("engine.target_ess", target_ess, above=0)
-        self.max_seconds = number("engine.max_seconds", max_seconds, above=0)
+        self.max_seconds: float | None = None
+        if max_seconds not in (None, AUTO):
+            self.max_seconds = number("engine.max_seconds", max_seconds, above=0)
         self.max_gigabytes = number("engine.max_gigabytes", max_gigabytes, above=0)
 
     @property
@@ -58,7 +64,7 @@ class Engine(Configurable):
             useful = min(self.draws, largest_capacity(draw_bytes))
         return min(useful, draws_that_fit(self, draw_bytes))
 
-    def lengthened(self, **changes: float | None) -> "Engine":
+    def lengthened(self, **changes: float | str | None) -> "Engine":
         """The same with a new ``draws``, ``target_ess``, ``thin`` or limit of time or size."""
         changes = {name: value for name, value in changes.items() if value is not None}
         if {"draws", "target_ess"} <= changes.keys():

@@ -12,6 +12,7 @@ from torchpet.kernels.layout import recycling
 from torchpet.model.posterior import Posterior
 from torchpet.model.target import Target
 from torchpet.sampling.chains import Chains
+from torchpet.sampling.course import Course
 from torchpet.sampling.engine import FEWEST_DRAWS, Engine, draws_that_fit
 from torchpet.sampling.monitor import Monitor, shortfall
 from torchpet.sampling.observer import Convergence, Observer, Progress
@@ -31,6 +32,11 @@ _UNWATCHED = 1.25  # the worst pixel of all is likely to be this much worse than
 _AFTER_A_MISS = 1.1  # a full look is dear, so aim beyond what the last one asked for
 _GROWTH = (1.04, 1.25)  # of a run from one check to the next, at least and at most
 _CAUTION = 1 / 3  # the power of the need that it grows by: the worst pixel's figure is noisy
+_PATIENCE = 1800.0  # seconds in which ``max_seconds=auto`` stops no run
+_LATE_WARM_UP = (
+    "The time limit ran out in the warm-up. The warm-up goes on to its end all the same, since an "
+    "untuned sampler's draws are of no use, and `torchpet resume` can then add draws at once."
+)
 
 
 class Run(Stateful):
@@ -67,7 +73,8 @@ class Run(Stateful):
         self.acceptance, self.divergences = 0.0, 0  # summed over the steps after the warm-up
         self.gradients, self.seconds = 0, 0.0
         self.stopped_by: str | None = None
-        self.phases = Phases()
+        self.phases, self._course = Phases(), Course()
+        self.notes: list[str] = []  # on the time limit, which a resumed run counts afresh
 
     @property
     def stage(self) -> Stage:
@@ -101,15 +108,12 @@ class Run(Stateful):
 
     def _warm_up(self) -> None:
         self.warm_up.on_curve = self._observer.on_curve
-        while not self.warm_up.is_done and not self._out_of_time():
+        while not self.warm_up.is_done:
             self.phases.enter("learning" if self.stage.learns else "warm_up")
             if (info := self.warm_up.step()) is not None:
                 self._after_step(info)
-        if not self.warm_up.is_done:
-            self._checkpoint()
-            self._save = lambda: None  # a resumed run goes on from here, and ends its warm-up
-            self.warm_up.notes.append("The time ran out in the warm-up, which was cut short.")
-            self.warm_up.cut_short()
+            if not self.notes and self._out_of_time():
+                self.notes.append(_LATE_WARM_UP)
         self.warm = self.step
         first = max(_FIRST_CHECK, self.engine.target_ess / self.engine.chains)
         self.next_check = math.ceil(first) * self.thin
@@ -124,6 +128,8 @@ class Run(Stateful):
                 return maps
             self.phases.enter("sampling")
             if self._out_of_time() and len(self.store.slots) >= FEWEST_DRAWS:
+                if self.engine.max_seconds is None and self._course.trouble:
+                    self.notes.append(self._course.trouble)
                 break
             if len(self.store.slots) >= capacity and (self.sampled + 1) % self.thin == 0:
                 self.store.halve()
@@ -153,6 +159,7 @@ class Run(Stateful):
             least, rhat = extremes(maps["ess"], maps["rhat"], self.store.others())
             median = float(np.median(maps["ess"]))
             need = _AFTER_A_MISS * float(shortfall(least, rhat, target))
+        self._course.add(self.sampled, need, afresh=maps is not None)
         since, first = self._sampling_since
         pace = (time.monotonic() - since) / max(1, self.sampled - first)
         left = fixed - self.sampled if fixed else self.sampled * max(0, need - 1)
@@ -213,8 +220,10 @@ class Run(Stateful):
         return self.seconds
 
     def _out_of_time(self) -> bool:
-        late = time.monotonic() - self._began > self.engine.max_seconds
-        return late and self.engine.draws is None
+        limit = self.engine.max_seconds
+        if self.engine.draws or (limit is None and not self._course.trouble):
+            return False
+        return time.monotonic() - self._began > (limit or _PATIENCE)
 
 
 def _as_arrays(values: dict[str, torch.Tensor]) -> dict[str, np.ndarray]:

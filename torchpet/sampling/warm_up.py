@@ -117,12 +117,6 @@ class WarmUp(Stateful):
         while not self.is_done:
             self.step()
 
-    def cut_short(self) -> None:
-        """Go straight to the last stage, and tune no more."""
-        if self.stages_left:
-            self._enter(len(self.stages) - 1)
-        self.stage.chains.end_tuning()
-
     def _enter(self, index: int) -> None:
         last = None if self.stages_left == len(self.stages) else self.stage
         stage = self.stages[index]

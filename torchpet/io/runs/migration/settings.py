@@ -19,7 +19,10 @@ _ADDED: dict[str, dict[str, Any]] = {
 NEUTRAL = {"power": 1.0, "bend_weight": 0.0}
 #: What ``auto`` stands for where it is a fixed number, by class and key. If a release changes one,
 #: the runs of the earlier releases must be given the old number here.
-_FIXED_AUTOS = {"torchpet.HMC": {"target_acceptance": 0.9}}
+_FIXED_AUTOS = {
+    "torchpet.HMC": {"target_acceptance": 0.9},
+    "torchpet.Engine": {"max_seconds": 1800},  # the earlier default, and the least that it allows
+}
 #: Settings that format 1 did not have, and held at their neutral values. Under a prior that learns
 #: its edge term, their ``auto`` chooses other values.
 _CHOSEN_SINCE = {"torchpet.Softplus": "power", "torchpet.Matern": "bend_weight"}
