@@ -5,9 +5,10 @@ Aₖ the projection to the subset's bins, y their counts and θ the counts that 
 """
 
 import contextlib
+import itertools
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
@@ -49,7 +50,14 @@ def number_of_subsets(scan: Scan, wanted: int | None) -> int:
 
 
 def osem_image(scan: Scan, make: MakeTerm, iterations: int, subsets: int) -> Tensor:
-    """From a flat image, as a batch of one. ``make`` gives the data term of a scan or a subset.
+    """The image after so many iterations."""
+    return next(itertools.islice(osem_images(scan, make, subsets), iterations - 1, None))
+
+
+def osem_images(scan: Scan, make: MakeTerm, subsets: int) -> Iterator[Tensor]:
+    """The image after each iteration from a flat one, as a batch of one, without end.
+
+    ``make`` gives the data term of a scan or a subset.
 
     A pixel that no line of a subset crosses keeps its value in that subset's update, and a subset
     with no counts from the image is passed over. A pixel that no line at all crosses is zero.
@@ -60,12 +68,12 @@ def osem_image(scan: Scan, make: MakeTerm, iterations: int, subsets: int) -> Ten
     terms = [whole] if subsets == 1 else _subset_terms(scan, make, subsets, whole, image)
     del whole
     sensitivities = [term.sensitivity() for term in terms]
-    for _ in range(iterations):
+    while True:
         for term, own in zip(terms, sensitivities, strict=True):
             emitted = image * term.back_projected_ratio(image)
             if emitted.any():
                 image = torch.where(own > 0, emitted / own, image)
-    return image
+        yield image
 
 
 def _subset_terms(
