@@ -1,18 +1,24 @@
 """Progress on the terminal, or a few plain lines in a log file."""
 
 import math
-from collections.abc import Mapping
+import threading
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any, TextIO
 
 import numpy as np
 import rich.console
 import rich.progress
 
+from torchpet.progress import Activity, current, heartbeat
 from torchpet.reporting.verdict import convergence_verdict, figure, fit_verdict
 from torchpet.sampling.observer import Convergence, Observer, Progress
 
 _STYLES = {"good": "green", "doubtful": "yellow", "bad": "bold red"}
 _FIRST_LOG_GAP = 10.0  # seconds; the gaps then grow with the run
+_LONGEST_SILENCE = 8.0  # seconds, after which a log says what is going on
+_NOTICED = 1.0  # seconds that an activity has lasted before it is named
 
 
 class ProgressBar(Observer):
@@ -26,6 +32,10 @@ class ProgressBar(Observer):
         self._check: Convergence | None = None
         self._first: Progress | None = None  # of this phase, in this process
         self._next_line = 0.0
+        self._lock = threading.RLock()  # the heartbeat draws from another thread
+        self._began: float | None = None  # of the heartbeat
+        self._last_line = 0.0
+        self._last_step: tuple[Activity | None, str, float, str] | None = None
 
     def on_check(self, convergence: Convergence) -> None:
         self._check = convergence
@@ -35,12 +45,14 @@ class ProgressBar(Observer):
         if self._first is None or _phase(self._first) != phase:
             self._first, self._next_line = progress, 0.0
         share, status = self._status(progress, self._first)
+        if activity := current():
+            phase = f"{phase} ({activity.name.lower()})"
+        self._last_step = activity, phase, share, status
         if self._console.is_interactive:
-            bar = self._bar or self._start()
-            bar.update(bar.task_ids[0], description=phase, completed=share, status=status)
+            self._draw(phase, share, status)
         elif progress.seconds >= self._next_line:
             self._next_line = progress.seconds + max(_FIRST_LOG_GAP, progress.seconds / 2)
-            self._console.print(f"[{_clock(progress.seconds)}] {phase}: {status}")
+            self._log(f"{phase}: {status}", progress.seconds)
 
     def on_finish(self, summary: Mapping[str, Any], maps: Mapping[str, np.ndarray]) -> None:
         self.close()
@@ -63,13 +75,48 @@ class ProgressBar(Observer):
         )
 
     def close(self) -> None:
-        if self._bar is not None:
-            self._bar.stop()
-            self._bar = None
+        with self._lock:
+            self._last_step = None
+            if self._bar is not None:
+                self._bar.stop()
+                self._bar = None
+
+    def _beat(self) -> None:
+        """Name the activity in hand, or repeat the last step's line if it was part of that."""
+        with self._lock:
+            activity, step = current(_NOTICED), self._last_step
+            if step is not None and (activity is None or activity is step[0]):
+                name, share, status = step[1:]
+            elif activity is not None:
+                name, share = activity.name, activity.done or 0.0
+                status = "" if activity.done is None else f"{share:.0%}"
+            else:
+                return
+            if self._console.is_interactive:
+                self._draw(name, share, status)
+            elif time.monotonic() - self._last_line >= _LONGEST_SILENCE:
+                self._log(f"{name}: {status}" if status else name)
+
+    def _say(self, text: str) -> None:
+        with self._lock:
+            self._last_line = time.monotonic()
+            self._console.print(text)
+
+    def _log(self, text: str, seconds: float = 0.0) -> None:
+        self._say(f"[{self._elapsed() or _clock(seconds)}] {text}")
+
+    def _elapsed(self) -> str:
+        return "" if self._began is None else _clock(time.monotonic() - self._began)
+
+    def _draw(self, name: str, share: float, status: str) -> None:
+        with self._lock:
+            bar = self._bar or self._start()
+            fields: dict[str, Any] = {"status": status, "elapsed": self._elapsed()}
+            bar.update(bar.task_ids[0], description=name, completed=share, **fields)
 
     def _start(self) -> rich.progress.Progress:
         self._bar = rich.progress.Progress(
-            rich.progress.TextColumn("{task.description}"),
+            rich.progress.TextColumn("{task.fields[elapsed]} {task.description}", markup=False),
             rich.progress.BarColumn(bar_width=20),
             rich.progress.TextColumn("{task.fields[status]}", markup=False),
             console=self._console,
@@ -77,7 +124,7 @@ class ProgressBar(Observer):
             redirect_stdout=False,
             transient=True,
         )
-        self._bar.add_task("", total=1.0, status="")
+        self._bar.add_task("", total=1.0, status="", elapsed="")
         self._bar.start()
         return self._bar
 
@@ -99,6 +146,22 @@ class ProgressBar(Observer):
         if math.isfinite(left):
             words.append(f"{_clock(max(left, 0))} left")
         return min(share, 1.0), ", ".join(words)
+
+
+@contextmanager
+def narrated(observers: Sequence[Observer]) -> Iterator[None]:
+    """Have the progress bar among these, if any, show every long activity of the block."""
+    bar = next((observer for observer in observers if isinstance(observer, ProgressBar)), None)
+    if bar is None or bar._began is not None:
+        yield
+        return
+    bar._began = bar._last_line = time.monotonic()
+    try:
+        with heartbeat(bar._beat, bar._say):
+            yield
+    finally:
+        bar._began = None
+        ProgressBar.close(bar)  # a subclass's own is called once, by the run
 
 
 def _phase(progress: Progress) -> str:
