@@ -135,6 +135,7 @@ def _pooled_facts(summaries: list[dict[str, Any]], weights: np.ndarray) -> dict[
         "posterior_id": summaries[0]["posterior_id"],
         "fingerprint": next(filter(None, (s.get("fingerprint") for s in summaries)), None),
         "fit_checks": next(filter(None, (s.get("fit_checks") for s in longest_first)), None),
+        "misfit_size": next(filter(None, (s.get("misfit_size") for s in longest_first)), None),
         "tuning": facts.get("tuning") or {},
         "target_ess": max(summary["target_ess"] for summary in summaries),
         "stopped_by": "merge",

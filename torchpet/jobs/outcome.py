@@ -9,24 +9,29 @@ from torchpet.io.runs.migration import in_use
 from torchpet.kernels.layout import chains_innermost
 from torchpet.sampling.run import Run
 from torchpet.scan import Scan
-from torchpet.selection.misfit import fit_checks
-from torchpet.selection.predictive import predictive_fit
+from torchpet.selection.misfit import fit_checks, misfit_size
+from torchpet.selection.predictive import cells_of, predictive_fit
 
 _PREDICTIVE_DRAWS = 128  # which give p_b to about 0.04
+_SIZE_DRAWS = 16  # whose spread tells how much of each count the image takes up
 
 
 def outcome(run: Run, scan: Scan, seed: int) -> tuple[dict[str, Any], dict[str, Any]]:
     """The figures of the summary, and the arrays that are stored beside the draws."""
     posterior, store, others = run.posterior, run.store, run.store.others()
 
-    def draw(index: int) -> dict[str, torch.Tensor]:
-        values = {name: np.ascontiguousarray(x[:, index]) for name, x in others.items()}
-        image = chains_innermost(torch.from_numpy(store.images(index)).to(posterior.start))
+    def draw(*indices: int) -> dict[str, torch.Tensor]:
+        """All chains' draws at these indices, as one batch."""
+        values = {k: np.concatenate([x[:, i] for i in indices]) for k, x in others.items()}
+        images = np.concatenate([store.images(index) for index in indices])
+        image = chains_innermost(torch.from_numpy(images).to(posterior.start))
         return {"image": image} | {k: torch.from_numpy(x).to(image) for k, x in values.items()}
 
     generator = torch.Generator(posterior.start.device).manual_seed(seed)
     batches = map(draw, store.spread_out(_PREDICTIVE_DRAWS))
     fit = predictive_fit(posterior, batches, generator)
+    cells = cells_of(posterior, draw(*store.spread_out(_SIZE_DRAWS)))
+    size = misfit_size(cells, posterior.start[0].numel())
     chains, indices = run.stage.chains, store.spread_out(_PREDICTIVE_DRAWS)
     unseen = posterior.data.unseen(posterior.unknowns.mean(chains.position))
     total = sum(store.images(index).mean(0, keepdims=True) for index in indices)
@@ -40,6 +45,7 @@ def outcome(run: Run, scan: Scan, seed: int) -> tuple[dict[str, Any], dict[str, 
         "p_b_chi2": fit.chi2,
         "p_b_replicate": fit.replicate,
         "fit_checks": checks,
+        "misfit_size": size,
         "seconds": run.clock(),
         "phase_seconds": run.phases.seconds,
         "gradient_evaluations": run.gradients,

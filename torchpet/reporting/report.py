@@ -29,7 +29,7 @@ _SIDE = 300  # of an image, in screen pixels
 _MOST_PLANES = 3
 _MOST_OUTLINED = 4
 _MOST_CHAINS = 6
-_SHOWN_ELSEWHERE = ("notes", "unknowns", "fingerprint", "fit_checks")
+_SHOWN_ELSEWHERE = ("notes", "unknowns", "fingerprint", "fit_checks", "misfit_size")
 
 
 def write_report(result: Result) -> Path:

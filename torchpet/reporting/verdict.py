@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 from torchpet.analysis.maps import RHAT_LIMIT
-from torchpet.reporting.causes import CAUSES, finding, suspects
+from torchpet.reporting.causes import CAUSES, Checks, finding, suspects
+from torchpet.reporting.misfit_size import MisfitSize
 
 _MISFIT = 0.01
 _DOUBTFUL_FIT = 0.05
@@ -13,6 +14,13 @@ _OVERFIT = 0.99
 
 _SMALLER_STEPS = (
     "Against divergences, raise `sampler.target_acceptance` or lower a given `sampler.step_size`."
+)
+_DOES_NOT_FIT = "The model does not fit the counts"
+_LEFT_OUT = "The intervals leave out the model's error."
+_SEARCH = (
+    "Look for a pattern in the sinogram residuals, then check the geometry, `factors`, "
+    "`background` and `mask`, whether the pixels are too coarse (raise `data.image_size`), "
+    "and whether the prior is too strong."
 )
 UNCONVERGED = "NOT CONVERGED: the run's draws are not reliable yet, so neither are these numbers."
 
@@ -61,27 +69,61 @@ def convergence_verdict(summary: Mapping[str, Any]) -> Verdict:
 
 
 def fit_verdict(summary: Mapping[str, Any]) -> Verdict:
-    """Whether the model could have given the counts, by the aimed checks and by p_b."""
+    """Whether the model could have given the counts, and if not, whether that matters."""
     overall, checks = _predictive_verdict(summary), summary.get("fit_checks") or {}
     if not summary["converged"]:
         return overall
+    size = MisfitSize(**stored) if (stored := summary.get("misfit_size")) else None
     if fired := suspects(checks):
         evidence = f"The likeliest cause is {finding(fired[0], checks[fired[0]])}."
         if others := [CAUSES[name].title for name in fired[1:]]:
             evidence += f" It may be why these checks fired too: {', '.join(others)}."
-        if (p_b := summary.get("p_b")) is not None:
-            evidence += f" The predictive p-value p_b, which is aimed at no error, is {p_b:.2g}."
-        advice = f"The intervals leave out the model's error. {CAUSES[fired[0]].remedy}"
-        return Verdict("bad", "The model does not fit the counts", evidence, advice)
+        if size and (size.affects_pixels or size.affects_regions):
+            evidence += f" {size.amount()} {size.effect()}"
+        else:
+            evidence += " The image can take up such an error, however well the counts then fit."
+        return Verdict("bad", _DOES_NOT_FIT, evidence, f"{_LEFT_OUT} {CAUSES[fired[0]].remedy}")
+    if size:
+        overall = _by_size(overall, size, summary.get("p_b"))
+    return replace(overall, evidence=f"{overall.evidence} {_scope(checks)}")
+
+
+def _by_size(overall: Verdict, size: MisfitSize, p_b: float | None) -> Verdict:
+    """With enough counts every model fails a test, so a misfit is graded by what it does."""
+    if not (size.is_sure or (p_b is not None and p_b < _DOUBTFUL_FIT)):
+        return replace(overall, evidence=f"{overall.evidence} {size.amount()}")
+    evidence = (
+        f"{size.amount()} {size.effect()} This assumes that the part of the error which the image "
+        "takes up, and so hides, is no larger than the part that shows."
+    )
+    if size.is_gross:
+        return Verdict("bad", _DOES_NOT_FIT, evidence, f"{_LEFT_OUT} {_SEARCH}")
+    if size.affects_regions:
+        headline = "A small misfit makes large regions' intervals too narrow"
+        advice = f"{size.allowance()} To find the cause: {_SEARCH[0].lower()}{_SEARCH[1:]}"
+        return Verdict("doubtful", headline, evidence, advice)
+    if size.pixels_hold:
+        return Verdict("good", "The misfit is too small to matter", evidence)
+    if size.is_sure:
+        return Verdict("doubtful", "A misfit may make the intervals too narrow", evidence, _SEARCH)
+    return replace(overall, evidence=f"{overall.evidence} {size.amount()}")
+
+
+def _scope(checks: Checks) -> str:
+    """What the aimed checks looked for, when none of them fired."""
     if not checks:
-        scope = "No aimed check was made, and p_b alone can miss a wrong background or geometry."
-    elif "centre" not in checks:
-        titles = " and ".join(CAUSES[name].title for name in checks if name in CAUSES)
-        scope = f"The aimed checks cover only {titles} here, and none fired."
+        return "No aimed check was made, so a wrong background or geometry could have been missed."
+    if "centre" in checks:
+        titles = "the geometry, the detectors, the grid"
+        titles += ", the background" * ("background" in checks)
+        titles += ", the μ-map" * ("mu_scale" in checks)
+        unchecked = " The μ-map was not checked." * ("mu_scale" not in checks)
     else:
-        scope = f"None of {len(checks)} aimed checks fired, though a small error can pass them."
-        scope += " The μ-map was not checked." * ("mu_scale" not in checks)
-    return replace(overall, evidence=f"{overall.evidence} {scope}")
+        parts = ("background" if name == "background" else "detectors" for name in checks)
+        titles = ", ".join(f"the {part}" for part in dict.fromkeys(parts))
+        unchecked = " The geometry and the μ-map were not checked."
+    titles = " or ".join(titles.rsplit(", ", 1))
+    return f"Separate checks found no error large enough to report in {titles}.{unchecked}"
 
 
 def _predictive_verdict(summary: Mapping[str, Any]) -> Verdict:
@@ -94,20 +136,14 @@ def _predictive_verdict(summary: Mapping[str, Any]) -> Verdict:
             "doubtful", "The fit is unknown", f"There is no predictive p-value.{why * pooled}"
         )
     evidence = f"The predictive p-value p_b is {p_b:.2g}; near 0 means misfit."
-    if replicate:
-        evidence += " Its replicate form is conservative, so a slight misfit can pass."
-    advice = (
-        "Look for a pattern in the sinogram residuals, then check the geometry, `factors`, "
-        "`background` and `mask`, whether the pixels are too coarse (raise `data.image_size`), "
-        "and whether the prior is too strong."
-    )
+    if replicate and p_b >= _DOUBTFUL_FIT:
+        evidence += " Many bins have few counts, so this test can miss a slight misfit."
     if not summary["converged"]:
         return Verdict("doubtful", "The fit cannot be judged until the run converges", evidence)
     if p_b < _MISFIT:
-        advice = f"The intervals leave out the model's error. {advice}"
-        return Verdict("bad", "The model does not fit the counts", evidence, advice)
+        return Verdict("bad", _DOES_NOT_FIT, evidence, f"{_LEFT_OUT} {_SEARCH}")
     if p_b < _DOUBTFUL_FIT:
-        return Verdict("doubtful", "The model may not fit the counts", evidence, advice)
+        return Verdict("doubtful", "The model may not fit the counts", evidence, _SEARCH)
     # Empty lines alone push the replicate form toward 1: the prior holds their mean above zero.
     if p_b > _OVERFIT and not (replicate or pooled):
         advice = "That can be chance, but check that they are raw prompts, not smoothed or scaled."

@@ -1,7 +1,7 @@
 """The posterior predictive p-value p_b: whether the model could have given these counts."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 import torch
@@ -52,6 +52,16 @@ def _discrepancies(cells: Cells, generator: torch.Generator) -> Tensor:
     return torch.stack([pearson, live.sum().expand_as(pearson), observed, replicated])
 
 
+def cells_of(posterior: Posterior, draw: Mapping[str, Tensor]) -> Iterator[Cells]:
+    """What the tests of fit compare, for a batch of draws as ``Posterior.reported`` gives them."""
+    data = posterior.data
+    whites = {name: u.whiten(draw[name]) for name, u in data.unknowns.by_name.items()}
+    for cells in data.cells(draw["image"], whites):
+        if cells.variance is not None:
+            cells = cells._replace(live=cells.live & (cells.expected.mean(0) >= _FEWEST))
+        yield cells
+
+
 @torch.no_grad()
 def predictive_fit(
     posterior: Posterior, batches: Iterable[Mapping[str, Tensor]], generator: torch.Generator
@@ -62,15 +72,12 @@ def predictive_fit(
     counts drawn from θ have at least the deviance of y. Cells whose means are estimates have only
     the first, which is then called pooled. With no live cell, p_b is NaN.
     """
-    data, pooled = posterior.data, False
+    pooled = False
     chi2, replicate, total = [], [], posterior.start.new_zeros(())
     for draw in batches:
-        whites = {name: u.whiten(draw[name]) for name, u in data.unknowns.by_name.items()}
         sums, means = [], []
-        for cells in data.cells(draw["image"], whites):
+        for cells in cells_of(posterior, draw):
             mean, pooled = cells.expected.mean(0), cells.variance is not None
-            if pooled:
-                cells = cells._replace(live=cells.live & (mean >= _FEWEST))
             sums.append(_discrepancies(cells, generator))
             means.append(torch.where(cells.live, mean, math.nan))
         pearson, terms, observed, replicated = torch.stack(sums).sum(0)

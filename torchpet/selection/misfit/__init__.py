@@ -1,5 +1,6 @@
-"""Checks of the fit that are each aimed at one error of the model. See docs/fit.md."""
+"""Checks of the fit that are each aimed at one error, and the misfit's size. See docs/fit.md."""
 
 from torchpet.selection.misfit.checks import fit_checks
+from torchpet.selection.misfit.size import misfit_size
 
-__all__ = ["fit_checks"]
+__all__ = ["fit_checks", "misfit_size"]
