@@ -76,6 +76,14 @@ def say(text: str) -> None:
         show(text)
 
 
+def duration(seconds: float) -> str:
+    """An estimate of a time, in words."""
+    for unit, length in (("hours", 3600), ("minutes", 60)):
+        if seconds >= 1.5 * length:
+            return f"{seconds / length:,.0f} {unit}"
+    return f"{max(seconds, 2):.0f} seconds"
+
+
 @contextmanager
 def heartbeat(beat: Callable[[], None], show: Callable[[str], None]) -> Iterator[None]:
     """Open a display: a thread calls ``beat`` a few times a second, and ``say`` calls ``show``."""

@@ -4,7 +4,7 @@ import os
 import sys
 from argparse import Namespace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import torchpet
 from torchpet.app.messages import resumable
@@ -115,11 +115,14 @@ def _show_regions(table: "pd.DataFrame") -> None:
 
 
 def resume(options: Namespace) -> None:
-    lengths = {}
+    lengths: dict[str, Any] = {}
     for override in options.overrides:
         key, _, value = override.partition("=")
         if key not in _LENGTHS:
             raise InputError(f"resume cannot change {key}. It takes {', '.join(_LENGTHS)}.")
+        if (key, value) == ("engine.max_seconds", "auto"):
+            lengths["max_seconds"] = value
+            continue
         try:
             lengths[key.removeprefix("engine.")] = int(value) if value.isdecimal() else float(value)
         except ValueError:

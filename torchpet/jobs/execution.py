@@ -30,6 +30,7 @@ from torchpet.jobs.shards.terms import parallel_data_term
 from torchpet.jobs.side_images import with_images
 from torchpet.model.assembly import assemble
 from torchpet.model.fingerprint import Fingerprint, fingerprint
+from torchpet.progress import doing
 from torchpet.reporting.report import write_report
 from torchpet.reporting.tensorboard import TensorBoard
 from torchpet.sampling.engine import lack_of_room, largest_capacity
@@ -61,7 +62,6 @@ class Execution:
     ) -> None:
         self._scan, self._parts, self._settings = scan, parts, settings
         self._device = machine.device_named(settings["device"])
-        machine.check_memory(scan, parts["engine"].chains)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", InputWarning)
             for note in (*scan.notes, *notes):
@@ -137,6 +137,7 @@ class Execution:
             raise InputError(f"The scan or the settings in {folder.path} have been changed.")
         state = stored and stored["run"]
         with ExitStack() as stack:
+            activity = stack.enter_context(doing("Starting the chains"))
             if state:
                 self._check_model(stored or {}, folder)
             with folder.draws_on_trial():
@@ -154,11 +155,13 @@ class Execution:
             )
             observer = stack.enter_context(closing(Observers([board, *observers])))
             maps = run.finish(observer, lambda: self._save(folder, run), began)
+            activity.name = "Writing the result"
             result = self._write(folder, run, maps)
             if self.labels is not None:
                 from torchpet.jobs.region_table import write_regions  # pandas is slow to import
 
-                write_regions(result)
+                with doing("Measuring the regions"):
+                    write_regions(result)
             write_report(result)
             observer.on_finish(result.summary, result.maps)
             board.show_regions(result)
@@ -217,7 +220,7 @@ class Execution:
         return {"posterior_id": self._id, "fingerprint": taken}
 
     def _write(self, folder: RunFolder, run: Run, maps: dict[str, np.ndarray]) -> Result:
-        with torch.no_grad():
+        with torch.no_grad(), doing("Checking the fit"):
             facts, arrays = outcome(run, self._scan, self._settings["seed"])
         notes = [*self._notes, *run.warm_up.lessons, *run.warm_up.notes, *run.notes]
         if run.engine.draws and len(run.store.slots) < run.engine.draws:

@@ -1,4 +1,4 @@
-"""What a run needs of the machine: threads, a device, memory and disk."""
+"""What a run needs of the machine: threads, a device and disk."""
 
 import math
 import shutil
@@ -11,13 +11,9 @@ import numba
 import torch
 
 from torchpet.errors import InputError, InputWarning
-from torchpet.errors.limits import free_memory
-from torchpet.kernels.lanes import WIDTH
 from torchpet.kernels.threads import ready
 from torchpet.sampling.engine import FEWEST_DRAWS, Engine, draws_that_fit, lack_of_room
 from torchpet.scan import Scan
-
-_LIVE_IMAGES, _LIVE_SINOGRAMS = 24, 8  # batches that exist at once in a step, at the most
 
 
 @contextmanager
@@ -47,17 +43,6 @@ def device_named(name: str) -> torch.device:
             "lacks one of them. Install that build (see pytorch.org), or use device=cpu."
         )
     return device
-
-
-def check_memory(scan: Scan, chains: int) -> None:
-    lanes = -(-chains // WIDTH) * WIDTH
-    bins = max(math.prod(piece.shape) for _, piece in scan.geometry.pieces())
-    need = 4 * lanes * (_LIVE_IMAGES * math.prod(scan.grid.shape) + _LIVE_SINOGRAMS * bins)
-    if need > (free := free_memory()):
-        raise InputError(
-            f"This run needs about {need / 1e9:.1f} GB of memory, and {free / 1e9:.1f} GB is free. "
-            "Take fewer planes, a coarser grid or fewer chains."
-        )
 
 
 def check_disk(scan: Scan, engine: Engine, folder: Path) -> None:

@@ -16,6 +16,7 @@ from torchpet.jobs import machine
 from torchpet.jobs.anatomy import anatomy_part
 from torchpet.jobs.execution import Execution
 from torchpet.jobs.folder import RunFolder
+from torchpet.jobs.plan import planning
 from torchpet.jobs.recipe import Recipe
 from torchpet.jobs.shards.sharded_list import read_share
 from torchpet.model.anatomy import Anatomy
@@ -25,6 +26,8 @@ from torchpet.model.operators import Operator, Radon
 from torchpet.model.priors import Prior
 from torchpet.model.reparametrizations import Reparametrization, Softplus
 from torchpet.model.terms import Term
+from torchpet.progress import doing
+from torchpet.reporting.progress import narrated
 from torchpet.sampling.engine import Engine
 from torchpet.sampling.hmc import HMC
 from torchpet.sampling.observer import Observer
@@ -79,17 +82,22 @@ def reconstruct(
         "engine": engine or Engine(),
     }
     recipe, settings = settings_of(parts, seed, device, threads, model_from, labels)
-    scan = read_share(scan) if isinstance(scan, str | os.PathLike) else opened_scan(scan)
     temporary = new_folder() if out is None else None
     folder = RunFolder(temporary.name if temporary else str(out))
     folder.require_unused()
-    with machine.threads(settings["threads"]):
-        execution = Execution(scan, parts, settings, notes=recipe.notes)
-        machine.check_disk(scan, parts["engine"], folder.path)
+    count = settings["threads"]
+    with narrated(observers), planning(parts, count) as plan, machine.threads(count):
+        with doing("Reading the scan"):
+            scan = read_share(scan) if isinstance(scan, str | os.PathLike) else opened_scan(scan)
+        plan.check(scan, folder.path)
+        with doing("Setting the model up"):
+            execution = Execution(scan, parts, settings, notes=recipe.notes)
         if settings["model_from"]:
             execution.take_model(RunFolder(settings["model_from"]))
         with folder.locked():
-            folder.create(scan, recipe, settings, execution.images, execution.labels)
+            with doing("Storing the scan"):
+                folder.create(scan, recipe, settings, execution.images, execution.labels)
+            plan.tell()
             return execution.finish(folder, observers, began)
 
 

@@ -12,7 +12,10 @@ from torchpet.io.runs.result import Result
 from torchpet.jobs import machine
 from torchpet.jobs.execution import PARTS, Execution
 from torchpet.jobs.folder import RunFolder
+from torchpet.jobs.plan import Plan
 from torchpet.jobs.shards.sharded_list import read_share
+from torchpet.progress import doing
+from torchpet.reporting.progress import narrated
 from torchpet.sampling.engine import Engine
 from torchpet.sampling.observer import Observer
 
@@ -40,7 +43,12 @@ def resume(
     for key, kind in kinds.items():
         if not isinstance(settings.get(key), kind):
             raise InputError(f"{folder.path / 'settings.json'} is damaged: it has no usable {key}.")
-    with folder.locked(), machine.threads(settings["threads"]):
+    with (
+        folder.locked(),
+        machine.threads(settings["threads"]),
+        narrated(observers),
+        doing("Taking the run up"),
+    ):
         state = None
         if folder.state_file.exists():
             state = folder.read_checkpoint()["run"]
@@ -61,10 +69,10 @@ def resume(
             parts["engine"] = engine = _lengthened(parts["engine"], lengths, state)
             settings["engine"].pop("_set_later_", None)
             settings["engine"].update(engine.settings)
+            Plan(parts, settings["threads"], is_told=True).check(scan, folder.path)
             execution = Execution(scan, parts, settings, folder.read_images(), labels, recipe.notes)
             if state is None and settings.get("model_from"):
                 execution.take_model(RunFolder(settings["model_from"]))
-        machine.check_disk(scan, engine, folder.path)
         return execution.finish(folder, observers, began, longer=target_ess is not None)
 
 

@@ -45,7 +45,7 @@ class ProgressBar(Observer):
         if self._first is None or _phase(self._first) != phase:
             self._first, self._next_line = progress, 0.0
         share, status = self._status(progress, self._first)
-        if activity := current():
+        if (activity := current()) and activity.name != phase:
             phase = f"{phase} ({activity.name.lower()})"
         self._last_step = activity, phase, share, status
         if self._console.is_interactive:

@@ -11,9 +11,11 @@ from torchpet.analysis.maps import converged, extremes
 from torchpet.kernels.layout import recycling
 from torchpet.model.posterior import Posterior
 from torchpet.model.target import Target
+from torchpet.progress import Activity, doing, say
 from torchpet.sampling.chains import Chains
 from torchpet.sampling.course import Course
 from torchpet.sampling.engine import FEWEST_DRAWS, Engine, draws_that_fit
+from torchpet.sampling.forecast import Forecast
 from torchpet.sampling.monitor import Monitor, shortfall
 from torchpet.sampling.observer import Convergence, Observer, Progress
 from torchpet.sampling.phases import Phases
@@ -85,6 +87,10 @@ class Run(Stateful):
         """The steps taken since the warm-up."""
         return 0 if self.warm is None else self.step - self.warm
 
+    @property
+    def _warm_up_steps(self) -> int:
+        return self.warm or sum(stage.steps for stage in self.warm_up.stages)
+
     @torch.no_grad()
     @recycling()
     def finish(
@@ -99,24 +105,38 @@ class Run(Stateful):
         self._next_save = time.monotonic() + _SECONDS_BETWEEN_CHECKPOINTS
         self.stopped_by = None
         if self.warm is None:
-            self._warm_up()
+            with doing("") as activity:
+                self._warm_up(activity)
         self._sampling_since = (time.monotonic(), self.sampled)
-        maps = self._sample()
+        with doing("Sampling"):
+            maps = self._sample()
         self.phases.enter(None)
         self._checkpoint()
         return maps
 
-    def _warm_up(self) -> None:
+    def _warm_up(self, activity: Activity) -> None:
         self.warm_up.on_curve = self._observer.on_curve
+        forecast = Forecast(self.engine)
         while not self.warm_up.is_done:
             self.phases.enter("learning" if self.stage.learns else "warm_up")
+            activity.name = self._work_in_hand()
+            began = time.monotonic()
             if (info := self.warm_up.step()) is not None:
+                forecast.add(
+                    time.monotonic() - began, info.gradients, self._warm_up_steps - self.step
+                )
                 self._after_step(info)
             if not self.notes and self._out_of_time():
                 self.notes.append(_LATE_WARM_UP)
+                say(_LATE_WARM_UP)
         self.warm = self.step
         first = max(_FIRST_CHECK, self.engine.target_ess / self.engine.chains)
         self.next_check = math.ceil(first) * self.thin
+
+    def _work_in_hand(self) -> str:
+        if self.stage.learns:
+            return "Learning the hyperparameters"
+        return "Settling the chains" if self.warm_up.stages_left else "Tuning the sampler"
 
     def _sample(self) -> dict[str, np.ndarray]:
         capacity = max(self.engine.capacity(self.store.slot_bytes), self.room)
@@ -184,7 +204,7 @@ class Run(Stateful):
         if now >= self._next_report:
             self._next_report = now + _SECONDS_BETWEEN_REPORTS
             chains, fixed = self.stage.chains, self.engine.steps
-            warmup = self.warm or sum(stage.steps for stage in self.warm_up.stages)
+            warmup = self._warm_up_steps
             self._observer.on_step(
                 Progress(
                     step=self.step,
@@ -208,7 +228,8 @@ class Run(Stateful):
     def _checkpoint(self) -> None:
         start = time.monotonic()
         self.clock()
-        self._save()
+        with doing("Saving a checkpoint"):
+            self._save()
         end = time.monotonic()
         self._next_save = end + max(
             _SECONDS_BETWEEN_CHECKPOINTS, _WORK_PER_CHECKPOINT * (end - start)

@@ -11,13 +11,15 @@ from torchpet.grid.grid import Grid
 class Workload(NamedTuple):
     """What a scan's cost depends on: its grid, and the ``events`` of a list or else its ``bins``.
 
-    ``tof`` is whether it has time of flight, whose bins count among the ``bins``.
+    ``tof`` is whether it has time of flight, whose bins count among the ``bins``. A stack of 2-D
+    sinograms has a plane of the grid for each, so its planes cannot be made thicker.
     """
 
     grid: Grid
     events: int = 0
     bins: int = 0
     tof: bool = False
+    is_stack: bool = False
 
 
 _listener: ContextVar[Callable[[Workload], None] | None] = ContextVar("listener", default=None)
