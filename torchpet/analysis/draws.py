@@ -61,6 +61,24 @@ class PooledDraws:
         return np.concatenate([part.images(int(kept[draw])) for part, kept in self._parts])
 
 
+class SupportedDraws:
+    """The draws of the pixels in a ``support`` alone, as a flat image."""
+
+    def __init__(self, draws: Draws, support: np.ndarray) -> None:
+        self._draws, self._indices = draws, np.flatnonzero(support)
+        self.shape: tuple[int, ...] = (*draws.shape[:2], len(self._indices))
+
+    def pixels(self, start: int, stop: int) -> np.ndarray:
+        wanted, parts = self._indices[start:stop], []
+        for where, chunk in pixel_chunks(self._draws, wanted[0], wanted[-1] + 1):
+            first, end = np.searchsorted(wanted, (where.start, where.stop))
+            parts.append(chunk.take(wanted[first:end] - where.start, axis=2))
+        return np.concatenate(parts, axis=2)
+
+    def images(self, draw: int) -> np.ndarray:
+        return self._draws.images(draw).reshape(self.shape[0], -1)[:, self._indices]
+
+
 def pixel_chunks(
     draws: Draws, first: int = 0, end: int | None = None
 ) -> Iterator[tuple[slice, np.ndarray]]:
@@ -72,12 +90,16 @@ def pixel_chunks(
         yield slice(start, stop), draws.pixels(start, stop)
 
 
-def chain_by_chain(images: np.ndarray) -> np.ndarray:
-    """``(chain, *image)`` in C order. A plain copy would fetch all of it once for each chain."""
+def chain_by_chain(images: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+    """``(chain, *image)`` in C order, in ``out`` if that takes a copy.
+
+    A plain copy would fetch all of it once for each chain.
+    """
     if images.flags.c_contiguous:
         return images
     flat = images.reshape(len(images), -1)
-    out, width = np.empty(flat.shape, flat.dtype), max(1, _CACHED_VALUES // len(flat))
+    out = np.empty(flat.shape, flat.dtype) if out is None else out.reshape(flat.shape)
+    width = max(1, _CACHED_VALUES // len(flat))
     for start in range(0, flat.shape[1], width):
         out[:, start : start + width] = flat[:, start : start + width]
     return out.reshape(images.shape)

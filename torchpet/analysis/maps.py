@@ -7,6 +7,7 @@ import numpy as np
 
 from torchpet.analysis.diagnostics import marginals
 from torchpet.analysis.draws import Draws, pixel_chunks
+from torchpet.progress import doing
 
 MAPS = ("mean", "sd", "hpdi_low", "hpdi_high", "hpdi_width", "ess", "rhat")
 RHAT_LIMIT = 1.05
@@ -15,11 +16,33 @@ RHAT_LIMIT = 1.05
 def summarize(draws: Draws) -> dict[str, np.ndarray]:
     """The float32 images named in ``MAPS``. The HPDI holds 95%."""
     maps = {name: np.empty(draws.shape[2:], np.float32) for name in MAPS}
-    for where, chunk in pixel_chunks(draws):
-        for name, values in marginals(chunk).items():
-            maps[name].reshape(-1)[where] = values
+    with doing("Diagnosing every pixel") as activity:
+        for where, chunk in pixel_chunks(draws):
+            activity.done = where.start / maps["mean"].size
+            for name, values in marginals(chunk).items():
+                maps[name].reshape(-1)[where] = values
     maps["hpdi_width"] = maps["hpdi_high"] - maps["hpdi_low"]
     return maps
+
+
+def embedded(maps: Mapping[str, np.ndarray], support: np.ndarray) -> dict[str, np.ndarray]:
+    """Whole images, from the maps of the pixels in a ``support``.
+
+    The others are 0 by definition, so they have no ESS or R-hat.
+    """
+    images = {}
+    for name, values in maps.items():
+        images[name] = np.full(support.shape, np.nan if name in ("ess", "rhat") else 0, np.float32)
+        images[name][support] = values.ravel()
+    return images
+
+
+def diagnostics_of(
+    maps: Mapping[str, np.ndarray], support: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The ESS and R-hat of the sampled pixels. A NaN among these is a failure, and is kept."""
+    sampled = ... if support is None else support
+    return maps["ess"][sampled].ravel(), maps["rhat"][sampled].ravel()
 
 
 def describe(values: np.ndarray) -> dict[str, np.ndarray]:

@@ -1,11 +1,9 @@
 """Deciding when a run has converged, without looking at every pixel each time."""
 
-import math
-
 import numpy as np
 
 from torchpet.analysis.diagnostics import diagnose
-from torchpet.analysis.maps import RHAT_LIMIT, extremes, summarize
+from torchpet.analysis.maps import RHAT_LIMIT, embedded, extremes, summarize
 from torchpet.sampling.store import DrawStore
 from torchpet.state import Stateful
 
@@ -16,7 +14,7 @@ _WATCHED_VALUES = 2**22  # and fewer once the chains are long
 class Monitor(Stateful):
     """Watches an even spread of pixels, and the worst ones of the last look at them all.
 
-    The values beside the image are always watched.
+    The values beside the image are always watched. Pixels are numbered among the sampled ones.
     """
 
     stateful = ("worst",)
@@ -27,8 +25,7 @@ class Monitor(Stateful):
 
     def glance(self) -> tuple[float, float, float]:
         """The least and the median ESS, and the largest R-hat, of the watched pixels."""
-        chains, draws, *image = self._store.shape
-        pixels = math.prod(image)
+        chains, draws, pixels = self._store.sampled.shape
         count = min(pixels, _WATCHED, max(16, _WATCHED_VALUES // (chains * draws)))
         # Steps of the golden ratio line up with no row or column.
         even = (np.arange(count) * 0.6180339887 % 1 * pixels).astype(int)
@@ -39,10 +36,10 @@ class Monitor(Stateful):
 
     def look(self, target_ess: float) -> dict[str, np.ndarray]:
         """The maps of all pixels."""
-        maps = summarize(self._store)
-        need = shortfall(maps["ess"].ravel(), maps["rhat"].ravel(), target_ess)
+        maps = summarize(self._store.sampled)
+        need = shortfall(maps["ess"], maps["rhat"], target_ess)
         self.worst = np.argsort(-need, kind="stable")[:_WATCHED].tolist()
-        return maps
+        return embedded(maps, self._store.support)
 
 
 def shortfall(ess: np.ndarray | float, rhat: np.ndarray | float, target_ess: float) -> np.ndarray:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import torch
 
-from torchpet.analysis.maps import converged, extremes
+from torchpet.analysis.maps import converged, diagnostics_of, extremes
 from torchpet.kernels.layout import recycling
 from torchpet.model.posterior import Posterior
 from torchpet.model.target import Target
@@ -176,8 +176,9 @@ class Run(Stateful):
         need, maps = margin * float(shortfall(least, rhat, target)), None
         if need <= 1 and not fixed:
             maps = self.monitor.look(target)
-            least, rhat = extremes(maps["ess"], maps["rhat"], self.store.others())
-            median = float(np.median(maps["ess"]))
+            ess, rhats = diagnostics_of(maps, self.store.support)
+            least, rhat = extremes(ess, rhats, self.store.others())
+            median = float(np.median(ess))
             need = _AFTER_A_MISS * float(shortfall(least, rhat, target))
         self._course.add(self.sampled, need, afresh=maps is not None)
         since, first = self._sampling_since

@@ -4,10 +4,10 @@ import json
 import os
 import zlib
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
-import safetensors.torch
+import safetensors
 import torch
 from torch import Tensor
 
@@ -26,7 +26,7 @@ def write_state(path: Path, state: dict[str, Any]) -> None:
         name = str(len(tensors))
         # The order in memory is kept: PyTorch's sums, and so the draws, depend on it.
         order = sorted(range(value.ndim), key=value.stride().__getitem__, reverse=True)
-        stored = value.detach().permute(order).to("cpu", copy=True).resolve_conj().contiguous()
+        stored = value.detach().permute(order).cpu().resolve_conj().contiguous()
         tensors[name] = torch.view_as_real(stored) if value.is_complex() else stored
         layout = {"order": order, "strides": value.stride(), "complex": value.is_complex()}
         return {"_tensor_": name, **layout}
@@ -36,12 +36,34 @@ def write_state(path: Path, state: dict[str, Any]) -> None:
     aside = path.with_suffix(".partial")
     try:
         with aside.open("wb") as file:
-            file.write(safetensors.torch.save(tensors, metadata))
+            _write_tensors(file, tensors, metadata)
             file.flush()
             os.fsync(file.fileno())
         aside.replace(path)
     finally:
         aside.unlink(missing_ok=True)
+
+
+def _write_tensors(file: BinaryIO, tensors: dict[str, Tensor], metadata: dict[str, str]) -> None:
+    """The safetensors format, straight from the tensors.
+
+    The library's ``save`` makes copies of them all, which cost a large run more time than the disk
+    does, and its ``save_file`` does not report a full disk as an ``OSError``.
+    """
+    arrays = {name: tensor.numpy() for name, tensor in tensors.items()}
+    names = sorted(arrays, key=lambda name: -arrays[name].itemsize)  # which keeps each aligned
+    header: dict[str, Any] = {"__metadata__": metadata}
+    end = 0
+    for name in names:
+        array, kind = arrays[name], arrays[name].dtype.kind.upper()
+        dtype = "BOOL" if kind == "B" else f"{kind}{8 * array.itemsize}"
+        start, end = end, end + array.nbytes
+        header[name] = {"dtype": dtype, "shape": array.shape, "data_offsets": (start, end)}
+    text = json.dumps(header).encode()
+    text += b" " * (-len(text) % 8)
+    file.write(len(text).to_bytes(8, "little") + text)
+    for name in names:
+        file.write(arrays[name].ravel().data)
 
 
 def read_state(path: Path, device: str | torch.device = "cpu") -> dict[str, Any]:

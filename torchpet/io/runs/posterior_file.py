@@ -14,6 +14,7 @@ import numpy as np
 from torchpet import __version__
 from torchpet.analysis.draws import Draws, chain_by_chain
 from torchpet.errors import InputError
+from torchpet.progress import doing
 
 _DTYPE = np.dtype("<f4")
 
@@ -40,8 +41,11 @@ def write_posterior(
     # h5netcdf's indexing costs more than the writing.
     with _Shielded(path, "r+") as raw, h5py.File(raw, "r+") as file:
         image = file["posterior/image"]
-        for draw in range(draws.shape[1]):
-            image[:, draw] = chain_by_chain(draws.images(draw))
+        buffer = np.empty((draws.shape[0], *draws.shape[2:]), _DTYPE)
+        with doing("Writing the draws") as activity:
+            for draw in range(draws.shape[1]):
+                activity.done = draw / draws.shape[1]
+                image[:, draw] = chain_by_chain(draws.images(draw), buffer)
 
 
 class _Shielded(io.FileIO):
