@@ -15,12 +15,12 @@ from torchpet.scan.workload import Workload
 PROGRAM_BYTES = 4.5e8  # of Python, PyTorch and the kernels, which are in memory already
 
 # Batches, each a float32 for every voxel or bin of every chain, that exist at once at the peak.
-_IMAGES, _IMAGES_WITH_LABELS, _SINOGRAMS = 70, 216, 8
+_IMAGES, _IMAGES_WITH_LABELS, _SINOGRAMS = 70, 260, 8
 _BLOCK = 2**20  # bins or events, into about which all but a parallel-beam sinogram is cut
 _BYTES_PER_BIN, _BYTES_PER_EVENT = 60, 150  # of the scan, and of the model's own tables
 
 # Seconds of one thread, for a gradient of 16 chains: for each voxel, and for each step of a line.
-_PER_VOXEL, _PER_VOXEL_WITH_LABELS, _PER_BIN_STEP, _PER_EVENT_STEP = 2e-7, 1e-6, 5e-10, 1e-8
+_PER_VOXEL, _PER_VOXEL_WITH_LABELS, _PER_BIN_STEP, _PER_EVENT_STEP = 2e-7, 4e-6, 5e-10, 1e-8
 _WARM_UP_STEPS = 60
 
 

@@ -3,7 +3,7 @@
 from torchpet.progress import duration, say
 from torchpet.sampling.engine import Engine
 
-GRADIENTS_PER_STEP = 15  # HMC's paths have 10 to 25
+GRADIENTS_PER_STEP = 15  # HMC's paths have 10 to 25, and unknowns add their own
 _STEPS_PER_ESS = 5  # of one chain, at the worst voxel of a volume
 _TIMED_STEPS = 3
 _WORTH_SAYING = 60.0  # seconds
@@ -26,7 +26,7 @@ class Forecast:
             return
         self._paces.append(seconds / gradients)
         pace = min(self._paces)  # a step may also have compiled a kernel, or fitted something
-        left = pace * GRADIENTS_PER_STEP * (warm_up_left + self._steps)
+        left = pace * max(GRADIENTS_PER_STEP, gradients) * (warm_up_left + self._steps)
         if len(self._paces) == _TIMED_STEPS and left > _WORTH_SAYING:
             say(
                 f"A gradient takes {pace:.2g} s, so about {duration(left)} are left if the chains "
