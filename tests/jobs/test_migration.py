@@ -55,13 +55,15 @@ def test_a_repeated_sweep_knows_the_run_and_a_changed_model_is_refused(copied):
     folder, old = RunFolder(copied("format_1")), load(FIXTURES / "format_1")
     parts = {name: folder.read_recipe().build(name) for name in PARTS}
     settings = settings_of(parts, 0, "cpu", 1, None)[1]
-    Execution(old.scan, parts, settings).require_model_of(folder)
+    Execution(old.scan, parts, settings, revision=folder.revision()).require_model_of(folder)
 
     evaluate = torchpet.Poisson.forward
     with mock.patch.object(torchpet.Poisson, "forward", lambda *given: 2 * evaluate(*given)):
         assert_refused(folder.path, "no longer computes", draws=10)
         with pytest.raises(InputError, match="computes something else"):
-            Execution(old.scan, parts, settings).require_model_of(folder)
+            Execution(old.scan, parts, settings, revision=folder.revision()).require_model_of(
+                folder
+            )
 
 
 def asked(**parts):

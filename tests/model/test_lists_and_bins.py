@@ -172,6 +172,10 @@ def test_a_list_and_its_bins_have_the_same_differences_of_energy(case, timed):
     binned, listed = (assemble(scan, **parts, dtype=dtype) for scan in both_ways(timed))
     torch.testing.assert_close(listed.start, binned.start, rtol=1e-3, atol=1e-3)
     listed.take_frozen(binned.frozen())
+    if case == "anatomy":  # an eigenvector's sign is arbitrary
+        ours, theirs = (p.anatomy.outlines.shifts.modes for p in (listed, binned))
+        for mode, other in zip(ours, theirs, strict=True):
+            mode *= (mode * other).sum().sign()
     generator = torch.Generator().manual_seed(0)
     position = {
         name: x + 0.3 * torch.randn(3, *x.shape[1:], generator=generator, dtype=dtype)

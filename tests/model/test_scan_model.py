@@ -46,7 +46,11 @@ def images(count, shape=GRID.shape):
 def test_the_likelihood_and_the_expected_counts_are_poissons(kind, dtype, monkeypatch):
     monkeypatch.setattr("torchpet.scan.geometry.PIECE", 4)
     (scan, matrix), u, scale = along_the_axes(kind), images(3), np.array([0.7, 1.0, 1.6])
-    model = torchpet.posterior(scan, likelihood=torchpet.Poisson(0.3), learn=False, dtype=dtype)
+    parts = {
+        "operator": torchpet.Radon(allow_for_pixels=False),
+        "likelihood": torchpet.Poisson(0.3),
+    }
+    model = torchpet.posterior(scan, **parts, learn=False, dtype=dtype)
     factors, counts = scan.factors.ravel(), scan.counts.ravel()
     mean = factors * (u.reshape(3, -1) @ matrix.T) + scale[:, None] * scan.background.ravel()
     total = mean.sum(1)

@@ -84,7 +84,8 @@ class HydraJob:
         settings = settings_of(self._parts, **options, labels=self._labels)[1]
         with doing("Comparing with the run in the folder"):
             if is_begun := again and (folder := RunFolder(out)).holds(self._scan, settings):
-                Execution(self._scan, self._parts, settings).require_model_of(folder)
+                given = self._scan, self._parts, settings
+                Execution(*given, revision=folder.revision()).require_model_of(folder)
         if is_begun:
             return load(out) if folder.is_finished else resume(out, observers=observers)
         return reconstruct(

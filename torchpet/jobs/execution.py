@@ -26,6 +26,7 @@ from torchpet.jobs.identity import (
     scan_digest,
 )
 from torchpet.jobs.outcome import outcome
+from torchpet.jobs.posterior import revision_from
 from torchpet.jobs.shards.terms import parallel_data_term
 from torchpet.jobs.side_images import with_images
 from torchpet.model.assembly import assemble
@@ -47,8 +48,8 @@ _BEGUN_AGAIN = "An earlier release stopped this run in its warm-up, which was be
 class Execution:
     """The constructor checks the input and sets the model up; only ``finish`` writes.
 
-    ``images`` and ``labels`` are what a run has stored. The others are read. ``notes`` are
-    warned of, and stored with the result.
+    ``images``, ``labels`` and the model's ``revision`` are what a run has stored. Other images are
+    read. ``notes`` are warned of, and stored with the result.
     """
 
     def __init__(
@@ -59,9 +60,11 @@ class Execution:
         images: Mapping[str, np.ndarray] | None = None,
         labels: Labels | None = None,
         notes: Sequence[str] = (),
+        revision: int | None = None,
     ) -> None:
         self._scan, self._parts, self._settings = scan, parts, settings
         self._device = machine.device_named(settings["device"])
+        self._revision = revision or revision_from(settings.get("model_from"))
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", InputWarning)
             for note in (*scan.notes, *notes):
@@ -71,7 +74,11 @@ class Execution:
             components = {name: parts[name] for name in MODEL if name in parts}
             components, self.images = with_images(components, scan.grid, images, self.labels)
             self._posterior = assemble(
-                scan, **components, device=self._device, make_data_term=parallel_data_term
+                scan,
+                **components,
+                device=self._device,
+                make_data_term=parallel_data_term,
+                revision=self._revision,
             )
         self._notes = [str(w.message) for w in caught if w.category is InputWarning]
         for w in caught:
@@ -210,6 +217,7 @@ class Execution:
         run.store.sync()
         posterior = self._posterior
         known = {"problem": self._problem, "frozen": posterior.frozen(), "centre": posterior.centre}
+        known["revision"] = self._revision
         folder.write_checkpoint(known | self._identity(run) | {"run": run.state_dict()})
 
     def _identity(self, run: Run) -> dict[str, Any]:

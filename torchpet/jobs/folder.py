@@ -157,6 +157,11 @@ class RunFolder:
             stored = from_format_2(stored)
         return stored
 
+    def revision(self) -> int | None:
+        """Of the model that its run samples; None if that has yet to begin."""
+        stored = self.read_checkpoint() if self.state_file.exists() else {"run": None}
+        return None if stored["run"] is None else stored["revision"]
+
     def refill(
         self,
         chains: int,

@@ -23,6 +23,7 @@ from torchpet.model.operators import Operator
 from torchpet.model.posterior import Posterior
 from torchpet.model.priors import Prior
 from torchpet.model.reparametrizations import Reparametrization
+from torchpet.model.revision import LATEST
 from torchpet.model.scan_model import ScanModel
 from torchpet.model.terms import Term
 from torchpet.sampling.warm_up import WarmUp
@@ -64,7 +65,8 @@ def posterior(
         raise InputError(f"learn must be True or False; got {learn!r}. For a run, give model_from.")
     scan, device = opened_scan(scan), machine.device_named(str(device))
     parts = dict(zip(_KINDS, (operator, reparametrization, prior, likelihood), strict=True))
-    model = assembled(scan, parts | anatomy_part(anatomy), device)
+    revision = revision_from(model_from)
+    model = assembled(scan, parts | anatomy_part(anatomy), device, revision)
     if model_from is not None:
         _take_hyperparameters(model, scan, RunFolder(model_from))
     elif learn:
@@ -72,8 +74,13 @@ def posterior(
     return ScanModel(cast(model, device, dtype))
 
 
+def revision_from(model_from: str | Path | None) -> int:
+    """A model that takes another run's hyperparameters is of that run's revision too."""
+    return (RunFolder(model_from).revision() if model_from else None) or LATEST
+
+
 def assembled(
-    scan: Scan, parts: Mapping[str, Any], device: str | torch.device = "cpu"
+    scan: Scan, parts: Mapping[str, Any], device: str | torch.device = "cpu", revision: int = LATEST
 ) -> Posterior:
     """The posterior of these components, with their side images read. None takes the default."""
     for name, kinds in _KINDS.items():
@@ -81,9 +88,8 @@ def assembled(
             raise InputError(
                 f"{name} must be an instance of torchpet.{kinds[0].__name__}; got {part!r}."
             )
-    return assemble(
-        scan, **with_images(parts, scan.grid)[0], device=device, make_data_term=whole_data_term
-    )
+    parts = with_images(parts, scan.grid)[0]
+    return assemble(scan, **parts, device=device, make_data_term=whole_data_term, revision=revision)
 
 
 @torch.no_grad()

@@ -70,7 +70,8 @@ def resume(
             settings["engine"].pop("_set_later_", None)
             settings["engine"].update(engine.settings)
             Plan(parts, settings["threads"], is_told=True).check(scan, folder.path)
-            execution = Execution(scan, parts, settings, folder.read_images(), labels, recipe.notes)
+            stored = folder.read_images(), labels, recipe.notes, folder.revision()
+            execution = Execution(scan, parts, settings, *stored)
             if state is None and settings.get("model_from"):
                 execution.take_model(RunFolder(settings["model_from"]))
         return execution.finish(folder, observers, began, longer=target_ess is not None)

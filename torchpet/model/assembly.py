@@ -15,10 +15,11 @@ from torchpet.model.component import cast
 from torchpet.model.data_term import DataTerm, data_term_of
 from torchpet.model.likelihoods import Likelihood
 from torchpet.model.mlem import mlem_image
-from torchpet.model.operators import Operator, Radon
+from torchpet.model.operators import Matrix, Operator, Radon
 from torchpet.model.posterior import Posterior
 from torchpet.model.priors import Matern, Prior
 from torchpet.model.reparametrizations import Reparametrization, Softplus
+from torchpet.model.revision import FIRST, LATEST
 from torchpet.model.terms import Term
 from torchpet.model.typical import count_weighted_activity
 from torchpet.scan import Scan
@@ -41,13 +42,15 @@ def assemble(
     dtype: torch.dtype = torch.float32,
     anatomy: Anatomy | None = None,
     make_data_term: Callable[..., DataTerm] = data_term_of,
+    revision: int = LATEST,
 ) -> Posterior:
     """The posterior of a scan, made of copies of the components. None takes the default."""
     reparametrization = copy.deepcopy(reparametrization) or Softplus()
     prior = copy.deepcopy(as_prior(prior))
     anatomy = copy.deepcopy(anatomy) if anatomy is not None and anatomy.is_used else None
+    allow = anatomy is not None or revision > FIRST and _allows_for_pixels(operator, prior)
     data = make_data_term(
-        scan, operator, likelihood, device, dtype, allow_for_pixels=anatomy is not None
+        scan, operator, likelihood, device, dtype, allow_for_pixels=allow, revision=revision
     )
     image, typical = _first_image(data, scan.grid)
     if anatomy is not None:
@@ -81,6 +84,11 @@ def assemble(
 def as_prior(prior: Prior | Term | None) -> Prior:
     """A term alone stands for the default prior with that term added."""
     return Matern(terms=[prior]) if isinstance(prior, Term) else prior or Matern()
+
+
+def _allows_for_pixels(operator: Operator | None, prior: Prior) -> bool:
+    """The paper's model, a user's own prior and a system matrix are taken as they are written."""
+    return isinstance(prior, Matern) and not isinstance(operator, Matrix)
 
 
 def _make_exponential(shape: Reparametrization, typical: float) -> None:

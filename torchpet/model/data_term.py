@@ -15,6 +15,7 @@ from torchpet.model.data.term import DataTerm, LocalData, Summed
 from torchpet.model.forward.model import Parts
 from torchpet.model.likelihoods import Likelihood, Poisson
 from torchpet.model.operators import Operator, Radon
+from torchpet.model.revision import LATEST
 from torchpet.scan import Scan
 
 __all__ = ["DataTerm", "data_term_of"]
@@ -43,10 +44,12 @@ def data_term_of(
     dtype: torch.dtype = torch.float32,
     *,
     allow_for_pixels: bool = False,
+    revision: int = LATEST,
     summed: Summed = lambda values: values,
 ) -> LocalData:
     """Φ, made of copies of the components. None takes the default."""
-    parts = Parts(operator or Radon(), likelihood or Poisson(), device, dtype, allow_for_pixels)
+    operator, likelihood = operator or Radon(), likelihood or Poisson()
+    parts = Parts(operator, likelihood, device, dtype, allow_for_pixels, revision)
     is_list = scan.sensitivity is not None
     is_whole = summed(np.ones(1))[0] == 1
     if parts.likelihood.background_sd:

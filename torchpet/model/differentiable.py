@@ -119,6 +119,7 @@ def expected_counts(posterior: Posterior, image: Tensor, at: Position) -> Tensor
     def backward(image: Tensor, gradient: Tensor, into: Gradients) -> Tensor:
         parts = gradient.split([len(block.likelihood.live) for block in model.blocks], 1)
         back = torch.zeros_like(image)
+        image, unsharpened = model.sharpening.with_backward(image)
         for block, integrals, part in zip(
             model.blocks, model.line_integrals(image), parts, strict=True
         ):
@@ -130,6 +131,6 @@ def expected_counts(posterior: Posterior, image: Tensor, at: Position) -> Tensor
             back = back + block.projection.back_project(along)
         if not model.is_opaque:
             model.unknowns.add_gradients(into, model.transform, image, back)
-        return model.transform_adjoint(back)
+        return unsharpened(model.transform_adjoint(back))
 
     return _apply(forward, backward, image, at)

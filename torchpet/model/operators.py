@@ -19,6 +19,7 @@ from torchpet.model.forward.resolution import Resolution
 from torchpet.model.forward.transforms import Composition, ImageTransform
 from torchpet.scan import Scan
 from torchpet.scan.geometry import Projection
+from torchpet.state.settings import AUTO
 
 _MOST_GROWTH = 0.2  # real scanners have about 0.02
 
@@ -33,6 +34,15 @@ class BlockProjection(NamedTuple):
     back_project: LinearMap
     #: Given Poisson's ``bins``, the map from an image to Φ's gradient, if it has a quicker way.
     fused_gradient: Callable[..., LinearMap] | None = None
+
+
+class Factors(NamedTuple):
+    """An operator as image transforms that all bins share, if it can be split, and a projector."""
+
+    transform: Composition | None
+    projections: list[BlockProjection]
+    #: For each axis, the variance in pixels² by which these blur more than the scanner does.
+    excess_blur: Sequence[float] = ()
 
 
 class Operator(Component):
@@ -56,11 +66,9 @@ class Operator(Component):
         """Aᵀ, the back-projection."""
         return pull_back(self, sinogram.new_zeros(len(sinogram), *self.grid.shape), sinogram)
 
-    def factorised(
-        self, scan: Scan, allow_for_pixels: bool = False
-    ) -> tuple[Composition | None, list[BlockProjection]]:
-        """A as image transforms that all bins share, if it can be split, and then a projector."""
-        return None, [BlockProjection(scan, self.__call__, self.adjoint)]
+    def factorised(self, scan: Scan, allow_for_pixels: bool = False) -> Factors:
+        """Its parts. ``allow_for_pixels`` is what that setting's ``auto`` stands for."""
+        return Factors(None, [BlockProjection(scan, self.__call__, self.adjoint)])
 
 
 class Projector(Operator):
@@ -75,8 +83,14 @@ class Projector(Operator):
         fwhm_axial: float | None = None,
         fwhm_growth: float = 0.0,
         transforms: Transforms = None,
+        allow_for_pixels: bool | str = AUTO,
     ) -> None:
         super().__init__()
+        if not isinstance(allow_for_pixels, bool) and allow_for_pixels != AUTO:
+            raise InputError(
+                f"operator.allow_for_pixels must be auto, true or false; got {allow_for_pixels!r}."
+            )
+        self.allow_for_pixels = allow_for_pixels
         self.fwhm = number("operator.fwhm", fwhm, least=0)
         self.fwhm_sd = number("operator.fwhm_sd", fwhm_sd, least=0)
         if self.fwhm_sd > self.fwhm:
@@ -108,12 +122,12 @@ class Projector(Operator):
         self._require_batch(sinogram, "line integrals")
         return self._composed().adjoint(linear(sinogram, self._back_project, self._project))
 
-    def factorised(
-        self, scan: Scan, allow_for_pixels: bool = False
-    ) -> tuple[Composition | None, list[BlockProjection]]:
-        if allow_for_pixels:
-            self._blur_by_resolution.allow_for_pixels(scan.geometry.crossed_axes)
-        return self._composed(), self._blocks(scan)
+    def factorised(self, scan: Scan, allow_for_pixels: bool = False) -> Factors:
+        excess = []
+        if allow_for_pixels if self.allow_for_pixels == AUTO else self.allow_for_pixels:
+            interpolation = scan.geometry.interpolation_variances(self.grid)
+            excess = self._blur_by_resolution.allow_for_pixels(interpolation)
+        return Factors(self._composed(), self._blocks(scan), excess)
 
     def _composed(self) -> Composition:
         blurs = [self._blur_by_resolution, *([self._parallax] if self._parallax else [])]
@@ -157,6 +171,9 @@ class Radon(Projector):
         fwhm_growth: Parallax. At the distance r from the axis, the radial width is
             √(fwhm² + (fwhm_growth r)²).
         transforms: Instances of :class:`ImageTransform`, as a list or by name.
+        allow_for_pixels: Whether a reconstruction takes off the blur that pixels and their
+            interpolation add. ``auto`` does so in a posterior with a :class:`Matern` prior or
+            with anatomy. Give false for counts that were simulated with this very operator.
     """
 
     def setup(self, scan: Scan) -> None:
@@ -224,6 +241,10 @@ class Matrix(Projector):
             )
         self.matrix = SparseMatrix(self._matrix, sinogram)
         self.transpose = SparseMatrix(self._matrix.T, image)
+
+    def factorised(self, scan: Scan, allow_for_pixels: bool = False) -> Factors:
+        """Nothing is known of the matrix's own blur, so nothing is sharpened."""
+        return super().factorised(scan, allow_for_pixels)._replace(excess_blur=())
 
     def _project(self, image: Tensor) -> Tensor:
         return self.matrix.to(image)(image)

@@ -25,6 +25,10 @@ def ranges(shape: tuple[int, ...]) -> list[slice]:
     return [slice(start, min(start + step, shape[0])) for start in range(0, shape[0], step)]
 
 
+# Interpolation has a variance of 1/6 along an axis, and on average 0.82 of that across a line.
+_JOSEPH = 0.82 / 6
+
+
 class Projection(Protocol):
     """Line integrals of a batch of images, and their exact adjoint."""
 
@@ -75,6 +79,10 @@ class Geometry:
     def projection(self, grid: Grid) -> Projection:
         """The projector between this geometry and a grid."""
         raise NotImplementedError
+
+    def interpolation_variances(self, grid: Grid) -> list[float]:
+        """The blur that its projector adds along each of the image's axes, in pixels²."""
+        return [_JOSEPH * (axis <= self.crossed_axes) for axis in range(len(grid.shape), 0, -1)]
 
     def pieces(self) -> list[tuple[slice, "Geometry"]]:
         """Ranges of the counts' first axis, in order, each with its own geometry."""

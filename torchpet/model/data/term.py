@@ -167,6 +167,7 @@ class LocalData(DataTerm):
     ) -> tuple[Tensor, Tensor]:
         model = self.model
         total, back = image.new_zeros(len(image), dtype=torch.float64), None
+        image, unsharpened = model.sharpening.with_backward(image)
         with self.given(at):
             transformed = model.transform(image)
             for block, fused in self._summands():
@@ -190,7 +191,7 @@ class LocalData(DataTerm):
                 return total, image
             if not model.is_opaque:
                 model.unknowns.add_gradients(into, model.transform, image, back)
-            return total, model.transform_adjoint(back)
+            return total, unsharpened(model.transform_adjoint(back))
 
     def _summands(self) -> list[tuple[Block, LinearMap | None]]:
         """The blocks whose energies add up to Φ, each with a quicker way to its gradient."""

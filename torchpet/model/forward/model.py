@@ -10,8 +10,10 @@ from torch import Tensor, nn
 
 from torchpet.errors import InputError
 from torchpet.model.component import cast
+from torchpet.model.forward.sharpening import Sharpening
 from torchpet.model.likelihoods import Likelihood
 from torchpet.model.operators import BlockProjection, Operator
+from torchpet.model.revision import FIRST, LATEST
 from torchpet.model.unknowns import Unknowns
 from torchpet.scan import Scan
 
@@ -28,8 +30,9 @@ class Parts(NamedTuple):
     likelihood: Likelihood
     device: str | torch.device = "cpu"
     dtype: torch.dtype = torch.float32
-    #: Whether the blur that the grid itself makes is taken off the resolution.
+    #: Whether the blur that the grid itself makes is taken off, if the operator leaves that open.
     allow_for_pixels: bool = False
+    revision: int = LATEST
 
     def likelihood_on(self, scan: Scan, live: np.ndarray) -> Likelihood:
         likelihood = copy.deepcopy(self.likelihood)
@@ -58,8 +61,10 @@ def crossing_lines(scan: Scan, crossing: np.ndarray) -> np.ndarray:
 
 
 class ForwardModel:
-    """θ = factors · P T u + background + Σ additive terms, for the bins of a scan.
+    """θ = factors · P T S(u) + background + Σ additive terms, for the bins of a scan.
 
+    S is the ``sharpening`` that undoes the projector's own blur, where the resolution is too fine
+    to cover that. It is not quite linear, so the linear maps here leave it out.
     T is the operator's ``transform`` of the image: the user's, and then the scanner's resolution.
     P is its projector. The bins come in ``blocks``, so that only one block's line integrals exist
     at a time. Each block's copy of the likelihood has its factors and its additive terms.
@@ -70,7 +75,8 @@ class ForwardModel:
     def __init__(self, scan: Scan, parts: Parts, live: LiveRule = crossing_lines) -> None:
         self.operator = parts.operator_on(scan)
         self.unknowns = Unknowns(self.operator)
-        transform, projections = self.operator.factorised(scan, parts.allow_for_pixels)
+        transform, projections, excess = self.operator.factorised(scan, parts.allow_for_pixels)
+        self.sharpening = Sharpening(excess if parts.revision > FIRST else ())
         #: Whether the operator's unknowns act through the projector, and not the transform.
         self.is_opaque = transform is None
         self._transform = transform
@@ -105,6 +111,7 @@ class ForwardModel:
 
     def expected(self, image: Tensor) -> Iterator[tuple[Likelihood, Tensor]]:
         """For each block, its likelihood and θ."""
+        image = self.sharpening(image)
         for block, integrals in zip(self.blocks, self.line_integrals(image), strict=True):
             yield block.likelihood, block.likelihood.expected(integrals)
 

@@ -1,5 +1,7 @@
 """The scanner's resolution: a Gaussian blur of the activity, whose width may be sampled."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from torch import Tensor, nn
 
@@ -8,9 +10,7 @@ from torchpet.kernels.heat import gaussian_taps, heat, heat_taps
 from torchpet.kernels.separable import FWHM_PER_SIGMA
 from torchpet.model.unknowns import Unknown
 
-# Variances in pixels²: of a mean over a pixel, and of Joseph's interpolation, which has 1/6 along
-# an axis and on average 0.82 of that across the line.
-_AVERAGING, _INTERPOLATING = 1 / 12, 0.82 / 6
+_AVERAGING = 1 / 12  # the variance of a mean over a pixel, in pixels²
 _NUDGE = 1e-3  # of the variance in pixels², for the taps' derivative
 
 
@@ -19,8 +19,8 @@ class Resolution(nn.Module):
 
     Across the planes the width is ``axial``, if that is given.
 
-    Outlines call for more care. With an ``allowance``, a variance in pixels² for each axis, G is
-    a sampled Gaussian of σ² less that.
+    With an ``allowance``, a variance in pixels² for each axis, G is a sampled Gaussian of σ² less
+    that, or no blur if nothing is left.
     """
 
     def __init__(self, grid: Grid, fwhm: float, fwhm_sd: float, axial: float | None) -> None:
@@ -33,10 +33,15 @@ class Resolution(nn.Module):
         self.allowance: list[float] | None = None
         self._known: tuple[object, list[np.ndarray]] = (None, [])
 
-    def allow_for_pixels(self, crossed_axes: int) -> None:
-        """Take off the blur that the grid itself makes, which sharp anatomy would count twice."""
-        axes = range(len(self.grid.shape), 0, -1)
-        self.allowance = [_AVERAGING + _INTERPOLATING * (axis <= crossed_axes) for axis in axes]
+    def allow_for_pixels(self, interpolation: Sequence[float]) -> list[float]:
+        """Take off the blur of the mean over a pixel and of the projector's ``interpolation``.
+
+        Returns what is left of it along each axis, in pixels². No scanner is taken to be sharper
+        than the mean over a pixel, so a width that is not given leaves only the interpolation.
+        """
+        self.allowance = [_AVERAGING + variance for variance in interpolation]
+        scanner = (np.divide(self._widths, self.grid.spacing) / FWHM_PER_SIGMA) ** 2
+        return (self.allowance - scanner.clip(_AVERAGING)).clip(0).round(6).tolist()
 
     def forward(self, image: Tensor) -> Tensor:
         axes = zip(self._widths, self.grid.spacing, strict=True)

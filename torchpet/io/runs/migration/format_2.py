@@ -5,6 +5,7 @@ from typing import Any
 
 from torchpet.io.runs.migration.learning import restart_learning
 from torchpet.io.runs.migration.samplers import with_sampler_names
+from torchpet.model.revision import FIRST
 
 Checkpoint = dict[str, Any]
 
@@ -19,7 +20,7 @@ _STEPS: tuple[Callable[[Checkpoint], Checkpoint], ...] = (
 
 def from_format_2(old: Mapping[str, Any]) -> Checkpoint:
     """A checkpoint in format 3."""
-    checkpoint = dict(old)
+    checkpoint = {**old, "revision": FIRST}
     for step in _STEPS:
         checkpoint = step(checkpoint)
     return checkpoint

@@ -9,7 +9,13 @@ from torchpet.io.scans.options import Options
 #: reader's options count at their defaults, since the scans that they gave are compared too.
 _ADDED: dict[str, dict[str, Any]] = {
     "data": {name: option.default for name, option in Options.declared().items()},
-    "operator": {"fwhm_sd": 0.0, "fwhm_axial": None, "fwhm_growth": 0.0, "transforms": None},
+    "operator": {
+        "fwhm_sd": 0.0,
+        "fwhm_axial": None,
+        "fwhm_growth": 0.0,
+        "transforms": None,
+        "allow_for_pixels": "auto",
+    },
     "likelihood": {"background_sd": 0.0, "additive": None},
     "reparametrization": {"power": "auto"},
     "prior": {"terms": None, "bend_weight": "auto"},
