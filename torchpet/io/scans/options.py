@@ -79,6 +79,12 @@ def _positive(key: str, value: Any) -> float:
     return number(key, value, above=0)
 
 
+def _true_or_false(key: str, value: Any) -> bool:
+    if not isinstance(value, bool):
+        raise InputError(f"{key} must be auto, true or false; got {value!r}.")
+    return value
+
+
 def _one_of(*choices: str) -> Check:
     def check(key: str, value: Any) -> str:
         if value not in choices:
@@ -211,6 +217,14 @@ class Options:
         "How a STIR sinogram joins its [pairs of rings](stir.md#pairs-of-rings). By default they "
         "are summed, and factors in an `.hs` file hold their number",
         check=_one_of("summed", "averaged"),
+    )
+    binned: bool | str = option(
+        Kind.RAW_LIST | _OBLIQUE,
+        "`auto`, `true` or `false`",
+        "Whether a list is [binned](binning.md) as it is read. `auto` bins a long one, if its "
+        "scanner has rings",
+        default="auto",
+        check=_true_or_false,
     )
 
     def __post_init__(self) -> None:
