@@ -27,3 +27,4 @@ norm: null # file
 crystal_map: null # file
 additive: null # array
 span: null # summed or averaged
+binned: auto # auto, true or false
