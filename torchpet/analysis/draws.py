@@ -70,6 +70,8 @@ class SupportedDraws:
 
     def pixels(self, start: int, stop: int) -> np.ndarray:
         wanted, parts = self._indices[start:stop], []
+        if wanted[-1] - wanted[0] == len(wanted) - 1:
+            return self._draws.pixels(wanted[0], wanted[-1] + 1)
         for where, chunk in pixel_chunks(self._draws, wanted[0], wanted[-1] + 1):
             first, end = np.searchsorted(wanted, (where.start, where.stop))
             parts.append(chunk.take(wanted[first:end] - where.start, axis=2))

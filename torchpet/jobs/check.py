@@ -12,6 +12,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from torchpet.analysis.credible_level import credible_level
+from torchpet.analysis.draws import SupportedDraws
 from torchpet.analysis.findings import Finding, find
 from torchpet.analysis.maps import typical_activity
 from torchpet.analysis.scale_test import ScaleTest, Smoother
@@ -31,7 +32,8 @@ class Check:
     """``findings`` has a row for each, the strongest first.
 
     ``credible_level`` is the mass of the smallest HPDI that holds the image's value, and
-    ``deviation`` is (image - mean) / sd. The image was multiplied by ``factor`` first.
+    ``deviation`` is (image - mean) / sd; both are NaN outside the run's support. The image was
+    multiplied by ``factor`` first.
     """
 
     findings: pd.DataFrame
@@ -72,8 +74,11 @@ def check(
     warning = warn_if_unconverged(result)
     with np.errstate(divide="ignore", invalid="ignore"):
         deviation = ((values - mean) / result.sd).astype(np.float32)
+    support, levels = result.support, np.full(grid.shape, np.nan, np.float32)
+    levels[support] = credible_level(SupportedDraws(result._stored, support), values[support])
+    deviation[~support] = np.nan
     table = _table(findings, values - mean, test, warning)
-    checked = Check(table, credible_level(result._stored, values), deviation, factor)
+    checked = Check(table, levels, deviation, factor)
     if folder is not None:
         record = {"findings": len(findings), "level": level, "margin": margin, "factor": factor}
         _write(folder, checked, result, record | {"warning": warning})

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from torchpet.analysis.draws import PooledDraws
-from torchpet.analysis.maps import summarize
+from torchpet.analysis.draws import PooledDraws, SupportedDraws
+from torchpet.analysis.maps import embedded, summarize
 from torchpet.errors import InputError
 from torchpet.io.runs import Result, opened, write_run
 from torchpet.jobs.identity import model_settings
@@ -41,7 +41,8 @@ def merge(runs: Sequence[Result | str | os.PathLike[str]], out: str | os.PathLik
     kept = [np.linspace(0, n - 1, min(lengths)).round().astype(int) for n in lengths]
     draws = PooledDraws([result._stored for result in results], kept)
     weights = np.multiply([result.summary["chains"] for result in results], lengths)
-    first, maps = results[0], summarize(draws)
+    first = results[0]
+    maps = embedded(summarize(SupportedDraws(draws, first.support)), first.support)
 
     def pooled(parts: list[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
         names = [name for name in parts[0] if all(name in part for part in parts)]
@@ -62,6 +63,7 @@ def merge(runs: Sequence[Result | str | os.PathLike[str]], out: str | os.PathLik
         prior_only=first.maps["prior_only"],
         curves=first.curves,
         labels=first.labels,
+        support=first.support,
     )
     write_regions(merged)
     write_report(merged)
@@ -86,6 +88,8 @@ def _difference(a: Result, b: Result) -> str:
     ours, theirs = a.scan.measured(), b.scan.measured()
     if names := [k for k in ours | theirs if not np.array_equal(ours.get(k), theirs.get(k))]:  # type: ignore[arg-type]
         return f"their data differ ({', '.join(names)}).\nOnly runs of one scan can be merged."
+    if not np.array_equal(a.support, b.support):
+        return "they sample different pixels.\nRun both again, with the same settings."
     labels = [np.zeros(0) if r.labels is None else r.labels.values for r in (a, b)]
     if not np.array_equal(labels[0], labels[1]):
         return "their labels differ.\nGive both runs the same anatomy.labels."

@@ -59,6 +59,9 @@ class Regions:
         else:
             totals = means * self.sizes * math.prod(grid.spacing)
         columns = region_statistics(means, totals, self.sizes, reference)
+        if not self._known:  # a region of air alone is 0 by definition, and no chain is stuck
+            sampled = np.bincount(self._region, result.support.flat[self._pixel]) > 0
+            columns |= {key: np.where(sampled, columns[key], np.nan) for key in ("ess", "rhat")}
         table = pd.DataFrame(columns, self.labels.present).reindex(self.labels.listed)
         table["pixels"] = table["pixels"].fillna(0)
         table["warning"] = self.warnings()
@@ -80,6 +83,8 @@ class Regions:
             add(labels.present, UNCONVERGED)
         unseen = self._region[result.maps["prior_only"].flat[self._pixel]]
         add(labels.present[unseen], "No line crosses some of its pixels.")
+        air = self._region[~result.support.flat[self._pixel]]
+        add(labels.present[air], "Some of its pixels are taken for air, and count as 0.")
         for label, share in labels.outside.items():
             cut = f"The grid's edge cuts it: the figures leave out {max(share, 0.01):.0%} of it."
             found[label].append(cut if share < 1 else "It lies outside the grid.")

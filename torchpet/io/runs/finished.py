@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from torchpet.analysis.draws import Draws
-from torchpet.analysis.maps import MAPS, converged, describe, extremes, psnr
+from torchpet.analysis.maps import MAPS, converged, describe, diagnostics_of, extremes, psnr
 from torchpet.errors import InputError
 from torchpet.grid import Grid
 from torchpet.grid.labels import Labels
@@ -52,22 +52,28 @@ def write_run(
     curves: Mapping[str, tuple[ArrayLike, ArrayLike]],
     unknowns: Mapping[str, np.ndarray] | None = None,
     labels: Labels | None = None,
+    support: np.ndarray | None = None,
 ) -> Result:
     """Store a finished run in an existing folder, in place of any earlier result there.
 
     A folder with a ``summary.json`` is always whole: everything is written aside first, and
-    while the files move into place the summary is absent.
+    while the files move into place the summary is absent. Only the pixels in the ``support``, if
+    there is one, were sampled.
     """
     folder = Path(folder).resolve()
     unknowns = dict(unknowns or {})
     begun = read_record(folder / "settings.json") if (folder / "settings.json").exists() else None
-    summary = provenance(begun) | _summary(draws, unknowns, maps, scan, without_provenance(facts))
+    support = None if support is None or support.all() else support
+    facts = without_provenance(facts)
+    summary = provenance(begun) | _summary(draws, unknowns, maps, scan, facts, support)
     stale = ["summary.json", "report.html"]
     if labels is not None:
         summary["labels"] = len(labels.present)
         stale.append(TABLE)
     images = {name: np.asarray(maps[name], np.float32) for name in MAPS}
     images["prior_only"] = np.asarray(prior_only, bool)
+    if support is not None:
+        images |= {"support": support, "prior_only": images["prior_only"] & support}
     expected = np.asarray(expected, np.float32)
     aside = folder / ".partial"
     shutil.rmtree(aside, ignore_errors=True)
@@ -136,10 +142,10 @@ def load(folder: str | os.PathLike[str]) -> Result:
         if stored.shape != (summary.get("chains"), summary.get("draws"), *scan.grid.shape):
             raise ValueError("its shape is not this run's")
     maps: dict[str, np.ndarray] = {}
-    for name in _MAPS:
+    for name in (*_MAPS, *["support"] * ("sampled_pixels" in summary)):
         with _reading(folder / "maps" / f"{name}.nii.gz") as path:
             maps[name] = read_nifti(path).values.astype(np.float32).reshape(scan.grid.shape)
-    maps["prior_only"] = maps["prior_only"] > 0
+    maps |= {name: maps[name] > 0 for name in maps.keys() & {"prior_only", "support"}}
     with _reading(folder / "expected_counts.npy") as path:
         expected = np.load(path, allow_pickle=False)
         expected = expected.reshape(scan.fit_shape)
@@ -203,16 +209,20 @@ def _summary(
     maps: Mapping[str, np.ndarray],
     scan: Scan,
     facts: Mapping[str, Any],
+    support: np.ndarray | None,
 ) -> dict[str, Any]:
-    ess_min, rhat_max = extremes(maps["ess"], maps["rhat"], unknowns)
+    ess, rhat = diagnostics_of(maps, support)
+    ess_min, rhat_max = extremes(ess, rhat, unknowns)
     summary = {
         "converged": converged(ess_min, rhat_max, facts["target_ess"]),
         "ess_min": ess_min,
-        "ess_median": np.median(maps["ess"]),
+        "ess_median": np.median(ess),
         "rhat_max": rhat_max,
         "chains": draws.shape[0],
         "draws": draws.shape[1],
     }
+    if support is not None:
+        summary["sampled_pixels"] = len(ess)
     summary["unknowns"] = {name: _figures(values) for name, values in unknowns.items()}
     if scan.truth is not None:
         summary["psnr"] = psnr(maps["mean"], scan.truth)

@@ -47,8 +47,13 @@ class Result:
 
     @property
     def converged(self) -> bool:
-        """Whether every pixel and unknown reached the target ESS, with R-hat at most 1.05."""
+        """Whether every sampled pixel and unknown has the target ESS, and R-hat at most 1.05."""
         return bool(self.summary["converged"])
+
+    @property
+    def support(self) -> np.ndarray:
+        """True where a pixel was sampled. The rest are 0 in every draw, with no ESS or R-hat."""
+        return self.maps["support"] if "support" in self.maps else np.ones(self.mean.shape, bool)
 
     @cached_property
     def draws(self) -> np.ndarray:
