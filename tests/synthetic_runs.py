@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import ndimage
 
-from torchpet.analysis.draws import ArrayDraws
-from torchpet.analysis.maps import summarize
+from torchpet.analysis.draws import ArrayDraws, SupportedDraws
+from torchpet.analysis.maps import embedded, summarize
 from torchpet.grid import Grid
 from torchpet.grid.labels import Labels
 from torchpet.io.runs import write_run
@@ -68,11 +68,12 @@ def store(folder, draws, *, scan=None, facts=None, **others):
         "prior_only": np.zeros(shape, bool),
         "curves": {},
     }
+    support = others.get("support", np.ones(shape, bool))
     folder.mkdir(parents=True, exist_ok=True)
     return write_run(
         folder,
         draws=ArrayDraws(draws),
-        maps=summarize(ArrayDraws(draws)),
+        maps=embedded(summarize(SupportedDraws(ArrayDraws(draws), support)), support),
         scan=Scan(**fields | (scan or {})),
         facts=FACTS | (facts or {}),
         **arguments | others,

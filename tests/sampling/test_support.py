@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 
+import torchpet as tp
+from tests import synthetic_runs
 from tests.synthetic_runs import normal_draws
 from torchpet.analysis.draws import ArrayDraws, SupportedDraws
 from torchpet.analysis.maps import diagnostics_of, embedded, summarize
@@ -54,3 +56,29 @@ def test_a_draw_with_activity_outside_is_not_cut_in_silence(tmp_path):
     with pytest.raises(ValueError, match="outside the support"):
         store.append(draw, dict.fromkeys(TRACED, np.ones(2)))
     store.close()
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_results_merges_checks_and_regions_leave_the_air_out(tmp_path):
+    support = np.hypot(*(np.indices((16, 16)) - 7.5)) < 6
+    for seed in (0, 1):
+        draws = normal_draws((4, 100, 16, 16), seed) * support
+        synthetic_runs.store(tmp_path / str(seed), draws, facts={"seeds": [seed]}, support=support)
+    tp.merge([tmp_path / "0", tmp_path / "1"], tmp_path / "both")
+    run = tp.load(tmp_path / "both")
+    assert run.converged and run.summary["ess_median"] == np.median(run.ess[support])
+    np.testing.assert_array_equal(run.support, support)
+    np.testing.assert_array_equal(np.isnan(run.rhat), ~support)
+    assert "taken for air" in (run.folder / "report.html").read_text(encoding="utf-8")
+
+    checked = tp.check(run, 10.0 * support, out=tmp_path / "check")
+    assert checked.findings.empty
+    np.testing.assert_array_equal(np.isnan(checked.credible_level), ~support)
+    spotted = 10.0 * support
+    spotted[:2, :2] = 10
+    assert tp.check(run, spotted).findings["kind"].tolist() == ["added"]
+
+    with pytest.warns(tp.InputWarning, match="partial volume"):
+        table = tp.regions(run, 2 - support)
+    assert table["mean"][1] == 0 and np.isnan(table["ess"]).tolist() == [False, True]
+    assert ["air" in words for words in table["warning"]] == [False, True]

@@ -179,7 +179,7 @@ class Execution:
         with torch.no_grad():
             draw = self._posterior.reported(self._posterior.centre)
         shapes = {name: tuple(values.shape[1:]) for name, values in draw.items()}
-        layout = (self._parts["engine"].chains, shapes.pop("image"), shapes)
+        layout = (self._parts["engine"].chains, shapes.pop("image"), shapes, None)
         if state and state["store"]["slots"] and not folder.draws_file.exists():
             folder.refill(*layout, state["store"]["slots"])
         return DrawStore(folder.draws_file, *layout)
@@ -239,7 +239,7 @@ class Execution:
         elif run.thin > 1 and run.stopped_by == "max_seconds":
             notes += filter(None, [lack_of_room(run.engine, run.store.slot_bytes)])
         facts |= self._identity(run) | {"notes": notes}
-        arrays["labels"] = self.labels
+        arrays |= {"labels": self.labels, "support": run.store.support}
         return write_run(
             folder.path, maps=maps, scan=self._scan, settings=self._settings, facts=facts, **arrays
         )

@@ -167,6 +167,7 @@ class RunFolder:
         chains: int,
         image_shape: tuple[int, ...],
         others: Mapping[str, tuple[int, ...]],
+        support: np.ndarray | None,
         slots: list[int],
     ) -> None:
         """Put a finished run's draws back from ``posterior.nc``, in the slots that they had."""
@@ -181,7 +182,7 @@ class RunFolder:
                 raise InputError(
                     f"The draws in {self.path} are missing or damaged ({error})."
                 ) from error
-            store = DrawStore(path, chains, image_shape, others)
+            store = DrawStore(path, chains, image_shape, others, support)
             store.free = slots[::-1]
             for draw in range(len(slots)):
                 values = {name: array[:, draw] for name, array in unknowns.items()}
