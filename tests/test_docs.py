@@ -49,7 +49,17 @@ def _shrunk(monkeypatch):
     )
 
 
-def make_files(text, command):
+@pytest.fixture
+def _users_files(_shrunk, command, tmp_path_factory):
+    """They are made for the first page, and copied for the others."""
+    if (made := tmp_path_factory.getbasetemp() / "files of the pages").exists():
+        shutil.copytree(made, ".", dirs_exist_ok=True)
+    else:
+        make_files(command)
+        shutil.copytree(".", made)
+
+
+def make_files(command):
     """The user's files that the pages speak of."""
     counts = np.rint(50 * blob_sinogram(4, -2))
     stack = np.stack([counts] * 71)
@@ -65,9 +75,8 @@ def make_files(text, command):
     write_nifti(Path("labels.nii.gz"), 1.0 + (scan.truth > 1), scan.grid)
     Path("dicom_folder").mkdir()
     save_dicom(Path("dicom_folder"))
-    if "RUN" in text:
-        command(f"run {SMALL} {SHORT} hydra.run.dir=RUN")
-        shutil.copy("RUN/maps/mean.nii.gz", "other_reconstruction.nii.gz")
+    command(f"run {SMALL} {SHORT} hydra.run.dir=RUN")
+    shutil.copy("RUN/maps/mean.nii.gz", "other_reconstruction.nii.gz")
 
 
 def run_line(line, command):
@@ -86,11 +95,10 @@ def run_line(line, command):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 @pytest.mark.filterwarnings("ignore::torchpet.InputWarning")
-@pytest.mark.usefixtures("_shrunk")
+@pytest.mark.usefixtures("_users_files")
 def test_a_pages_examples_run(page, command):
     text, names = page.read_text(encoding="utf-8"), {}
     sys.path.append(str(Path.cwd()))
-    make_files("".join(block for _, block, _ in EXAMPLE.findall(text)), command)
     for language, block, in_table in EXAMPLE.findall(text):
         if saved := re.match(r"(?:# @.*\n)?# (\S+\.(?:py|yaml))\n", block):
             Path(saved[1]).parent.mkdir(parents=True, exist_ok=True)

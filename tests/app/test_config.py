@@ -2,6 +2,7 @@ import inspect
 import subprocess
 import sys
 from argparse import Namespace
+from pathlib import Path
 
 import pytest
 import yaml
@@ -81,3 +82,9 @@ def test_help_imports_nothing_heavy():
     """
     shown = subprocess.run([sys.executable, "-c", script], capture_output=True, check=True)
     assert shown.stdout.count(b"usage: torchpet") == 7
+
+
+def test_a_single_run_refuses_a_group_whose_choice_is_left_open(command):
+    Path("own").mkdir()
+    Path("own/open.yaml").write_text("defaults:\n  - sampler: ???\n  - _self_\n")
+    assert "must specify 'sampler'" in command("run -cd own -cn open", status=2)

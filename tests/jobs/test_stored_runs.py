@@ -1,5 +1,6 @@
 """Runs that releases have stored go on in their own posterior. ``tests.stored_run`` made them."""
 
+import functools
 import shutil
 
 import numpy as np
@@ -20,6 +21,18 @@ FINISHED = [name for name in KINDS if "stopped" not in name]
 def copied(tmp_path, monkeypatch):
     skip_reports(monkeypatch)
     return lambda name: shutil.copytree(FIXTURES / name, tmp_path / name)
+
+
+@pytest.fixture(scope="module")
+def resumed(tmp_path_factory):
+    """A copy of a run that was stopped in sampling, taken on to 32 draws only once."""
+
+    @functools.cache
+    def result(name):
+        folder = shutil.copytree(FIXTURES / name, tmp_path_factory.mktemp("resumed") / name)
+        return resume(folder, draws=32)
+
+    return result
 
 
 def checkpoint(folder):
@@ -58,21 +71,21 @@ def test_a_finished_run_opens_and_is_lengthened_in_its_own_posterior(copied, nam
 
 
 @pytest.mark.parametrize("name", [name for name in KINDS if name.endswith("in_sampling")])
-def test_a_run_stopped_in_sampling_keeps_its_draws_and_its_posterior(copied, name):
+def test_a_run_stopped_in_sampling_keeps_its_draws_and_its_posterior(copied, resumed, name):
     stored = checkpoint(folder := copied(name))
     slots = np.fromfile(folder / "checkpoint" / "draws.bin", np.float32).reshape(3, -1, 2)
-    result = resume(folder, draws=16)
+    result = resumed(name)
     assert np.array_equal(result.draws[:, :3].reshape(2, 3, 64), slots[:, :64].transpose(2, 0, 1))
     assert result.summary["posterior_id"] == stored["posterior_id"]
     assert_goes_on(result, after=3)
 
 
 @pytest.mark.parametrize("name", [name for name in KINDS if name.endswith("in_learning")])
-def test_a_run_stopped_in_its_learning_finds_the_same_means(copied, name):
+def test_a_run_stopped_in_its_learning_finds_the_same_means(copied, resumed, name):
     """As the run whose learning the release ended, though the learning may have changed since."""
     assert checkpoint(folder := copied(name))["posterior_id"] is None
     result = resume(folder, draws=32)
-    other = resume(copied(name.replace("learning", "sampling")), draws=32)
+    other = resumed(name.replace("learning", "sampling"))
     assert_goes_on(result, after=16)
     ours, theirs = regions(result), regions(other)
     assert np.all(abs(ours["mean"] - theirs["mean"]) < 3 * np.hypot(ours["sd"], theirs["sd"]))

@@ -107,10 +107,11 @@ def test_a_model_that_cannot_fit_is_reported():
     assert f"tv_weight={chosen(result):.3g} was used" in result.summary["notes"][0]
 
 
-@pytest.mark.parametrize("share", [0.3, 0.9], ids=["in the search", "in SAPG"])
-def test_a_resumed_search_ends_the_same(result, share, tmp_path):
-    with interrupted_at(round(share * result.summary["warmup"])):
+def test_a_resumed_search_ends_the_same(result, tmp_path):
+    with interrupted_at(round(0.3 * result.summary["warmup"])):  # in the search
         run(tmp_path / "run")
+    with interrupted_at(round(0.9 * result.summary["warmup"])):  # in SAPG
+        torchpet.resume(tmp_path / "run")
     resumed = torchpet.resume(tmp_path / "run")
     np.testing.assert_array_equal(resumed.draws, result.draws)
     np.testing.assert_equal(resumed.curves, result.curves)

@@ -1,5 +1,6 @@
 """Composing the config with Hydra, and putting its complaints into plain words."""
 
+import copy
 import inspect
 import os
 import pkgutil
@@ -16,10 +17,13 @@ from typing import Any, cast
 import yaml
 from hydra import version
 from hydra._internal.config_loader_impl import ConfigLoaderImpl
+from hydra._internal.config_repository import ConfigRepository
 from hydra._internal.hydra import Hydra
 from hydra._internal.utils import create_config_search_path
+from hydra.core.config_search_path import ConfigSearchPath
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException, MissingConfigException
 from hydra.plugins.config_source import ConfigResult
 from hydra.types import RunMode
@@ -88,6 +92,12 @@ def parameters(kind: type) -> dict[str, bool]:
     return found
 
 
+class _Repository(ConfigRepository):
+    def __deepcopy__(self, memo: dict[int, Any]) -> "_Repository":
+        """Hydra copies it for each composition, and then at most replaces its list of sources."""
+        return copy.copy(self)
+
+
 class _Loader(ConfigLoaderImpl):
     """Composes as Hydra does, then drops what is left of a built-in that ``_target_`` replaces.
 
@@ -97,14 +107,40 @@ class _Loader(ConfigLoaderImpl):
     #: What ``${now:...}`` gave when the command's folder was named, for all that is composed later.
     resolved: dict[str, Any] | None = None
 
-    def load_configuration(self, *args: Any, **kwargs: Any) -> DictConfig:
+    def __init__(self, search_path: ConfigSearchPath) -> None:
+        super().__init__(search_path)
+        self.repository = _Repository(search_path)
+        self._first: tuple[tuple[str | None, list[str]], DictConfig] | None = None
+
+    def load_configuration(
+        self,
+        config_name: str | None,
+        overrides: list[str],
+        run_mode: RunMode,
+        from_shell: bool = True,
+        validate_sweep_overrides: bool = True,
+    ) -> DictConfig:
+        """Composing is slow, so the config that tells a run from a sweep is used once more."""
+        asked, first, self._first = (config_name, list(overrides)), self._first, None
+        if first is not None and first[0] == asked:
+            parsed, config = OverridesParser.create().parse_overrides(overrides), first[1]
+            self.validate_sweep_overrides_legal(parsed, run_mode, from_shell)
+        else:
+            config = self._composed(*asked, run_mode, from_shell, validate_sweep_overrides)
+            # A sweep may leave a group's choice open, which a single run must refuse.
+            choices = _as_written(config.hydra.runtime.choices).values()
+            if not validate_sweep_overrides and "???" not in choices:
+                self._first = asked, copy.deepcopy(config)
+        if self.resolved is not None:
+            OmegaConf.set_cache(config, self.resolved)
+        return config
+
+    def _composed(self, *args: Any) -> DictConfig:
         # The dotted keys that a shipped file set last, each with the class that the file names.
         self._shipped: dict[str, str | None] = {}
         self._built_in: dict[str, str] = {}  # that class, by group
         self._stated: set[str] = set()  # keys of a sweeper's direction that the user set
-        config = super().load_configuration(*args, **kwargs)
-        if self.resolved is not None:
-            OmegaConf.set_cache(config, self.resolved)
+        config = super().load_configuration(*args)
         for override in _as_written(config.hydra.overrides)["hydra"]:
             self._stated.update(keys_set_by(override))
         direct(config, self._stated)

@@ -1,5 +1,6 @@
 """Overrides as a user types them in a shell, put into Hydra's grammar."""
 
+import functools
 import os
 from collections.abc import Sequence
 
@@ -53,6 +54,7 @@ def _quoted(override: str) -> str:
     return f"{left}={','.join(map(quote, values))}"
 
 
+@functools.lru_cache(maxsize=256)
 def _parsed(override: str) -> Override | None:
     try:
         return OverridesParser.create().parse_override(override)

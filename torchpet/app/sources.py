@@ -1,5 +1,7 @@
 """Config files as people save them: in any usual encoding, and as ``.yaml`` or ``.yml``."""
 
+import copy
+import functools
 import io
 import os
 import re
@@ -50,7 +52,7 @@ class FileConfigSource(file_config_source.FileConfigSource):
             return super().load_config(config_path)
         text = _tidied(read_text(file, _MOST_BYTES))
         with naming(file):
-            config = _parsed(text)
+            config = copy.deepcopy(_parsed(text))
         preamble = _PREAMBLE.match(text)
         package = _PACKAGE.search(preamble[0] if preamble else "")
         header = {"package": package[1] if package else None}
@@ -63,7 +65,9 @@ def _tidied(text: str) -> str:
     return re.sub(r"[ \t]+$", "", text, flags=re.MULTILINE) + "\n"
 
 
+@functools.lru_cache(maxsize=64)
 def _parsed(text: str) -> DictConfig:
+    """Cached, since each job of a sweep reads the same files."""
     try:
         config = OmegaConf.load(io.StringIO(text))
     except yaml.MarkedYAMLError as error:

@@ -1,5 +1,6 @@
 """``report.html``: one self-contained page on a run."""
 
+import functools
 import math
 import re
 from collections.abc import Sequence
@@ -32,8 +33,8 @@ _MOST_CHAINS = 6
 _SHOWN_ELSEWHERE = ("notes", "unknowns", "fingerprint", "fit_checks", "misfit_size")
 
 
-def write_report(result: Result) -> Path:
-    """Write ``report.html`` into the run's folder, and return its path."""
+@functools.cache
+def _template() -> jinja2.Template:
     pages = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).with_name("templates")),
         autoescape=True,
@@ -42,8 +43,13 @@ def write_report(result: Result) -> Path:
         lstrip_blocks=True,
     )
     pages.filters.update(code=_code, brief=_brief)
+    return pages.get_template("report.html")
+
+
+def write_report(result: Result) -> Path:
+    """Write ``report.html`` into the run's folder, and return its path."""
     summary = result.summary
-    page = pages.get_template("report.html").render(
+    page = _template().render(
         name=result.folder.name,
         grid=result.scan.grid,
         length_unit=result.scan.length_unit,
