@@ -8,14 +8,14 @@ from torchpet.model.assembly import assemble
 from torchpet.selection.predictive import predictive_fit
 
 
-def fit(counts, means, mask=None):
+def fit(counts, means, mask=None, pool=False):
     """p_b of draws of θ, ``(draw, bin)``, through an operator that is the identity."""
     size = len(counts)
     scan = torchpet.Scan([counts], [0.0], np.arange(size), torchpet.Grid((1, size)), mask=mask)
     posterior = assemble(scan, torchpet.Matrix(sparse.identity(size)))
     batches = torch.tensor(means, dtype=torch.float32)[:, None].chunk(2)
     return predictive_fit(
-        posterior, [{"image": batch} for batch in batches], torch.Generator().manual_seed(0)
+        posterior, [{"image": batch} for batch in batches], torch.Generator().manual_seed(0), pool
     )
 
 
@@ -44,3 +44,15 @@ def test_empty_bins_cannot_hide_a_poor_fit():
     found = fit(counts, np.tile(means, (64, 1)))
     assert found.chi2 > 0.99
     assert found.p_b < 0.01
+
+
+def test_the_pooled_form_is_pearsons_test_of_sums_of_four_live_bins():
+    rng = np.random.default_rng(0)
+    counts, means = rng.poisson(3, 202), rng.uniform(2.9, 3.1, (8, 202))
+    live = np.arange(202) % 7 > 0
+    sums, expected = (np.add.reduceat(x * live, np.arange(0, 202, 4), -1) for x in (counts, means))
+    discrepancy = ((sums - expected) ** 2 / expected).sum(1)
+    found = fit(counts, means, live[None], pool=True)
+    assert found.form == "pooled"
+    assert found.p_b == pytest.approx(stats.chi2.sf(discrepancy, 51).mean(), rel=1e-4)
+    np.testing.assert_allclose(found.expected[0, live], means.mean(0)[live], rtol=1e-5)

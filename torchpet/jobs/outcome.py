@@ -7,6 +7,7 @@ import torch
 
 from torchpet.io.runs.migration import in_use
 from torchpet.kernels.layout import chains_innermost
+from torchpet.model.data.list_mode import ListData
 from torchpet.sampling.run import Run
 from torchpet.scan import Scan
 from torchpet.selection.misfit import fit_checks, misfit_size
@@ -14,6 +15,8 @@ from torchpet.selection.predictive import cells_of, predictive_fit
 
 _PREDICTIVE_DRAWS = 128  # which give p_b to about 0.04
 _SIZE_DRAWS = 16  # whose spread tells how much of each count the image takes up
+# More bins than this are pooled for p_b, and have only that many draws projected.
+_MANY_BINS = 2**21
 
 
 def outcome(run: Run, scan: Scan, seed: int) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -28,8 +31,9 @@ def outcome(run: Run, scan: Scan, seed: int) -> tuple[dict[str, Any], dict[str, 
         return {"image": image} | {k: torch.from_numpy(x).to(image) for k, x in values.items()}
 
     generator = torch.Generator(posterior.start.device).manual_seed(seed)
-    batches = map(draw, store.spread_out(_PREDICTIVE_DRAWS))
-    fit = predictive_fit(posterior, batches, generator)
+    large = scan.counts.size > _MANY_BINS and not isinstance(posterior.data.local, ListData)
+    batches = map(draw, store.spread_out(_SIZE_DRAWS if large else _PREDICTIVE_DRAWS))
+    fit = predictive_fit(posterior, batches, generator, pool=large)
     cells = cells_of(posterior, draw(*store.spread_out(_SIZE_DRAWS)))
     size = misfit_size(cells, posterior.start[0].numel())
     chains, indices = run.stage.chains, store.spread_out(_PREDICTIVE_DRAWS)

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchpet.kernels.poisson import poisson_energy
 from torchpet.model.data.term import Cells
 from torchpet.model.posterior import Posterior
+from torchpet.selection.pooling import halved
 
 _FEWEST = 5  # counts that a pool must expect, for the χ² law
 
@@ -57,29 +58,40 @@ def cells_of(posterior: Posterior, draw: Mapping[str, Tensor]) -> Iterator[Cells
     data = posterior.data
     whites = {name: u.whiten(draw[name]) for name, u in data.unknowns.by_name.items()}
     for cells in data.cells(draw["image"], whites):
-        if cells.variance is not None:
-            cells = cells._replace(live=cells.live & (cells.expected.mean(0) >= _FEWEST))
-        yield cells
+        yield cells if cells.variance is None else _well_filled(cells)
+
+
+def _well_filled(pools: Cells) -> Cells:
+    return pools._replace(live=pools.live & (pools.expected.mean(0) >= _FEWEST))
 
 
 @torch.no_grad()
 def predictive_fit(
-    posterior: Posterior, batches: Iterable[Mapping[str, Tensor]], generator: torch.Generator
+    posterior: Posterior,
+    batches: Iterable[Mapping[str, Tensor]],
+    generator: torch.Generator,
+    pool: bool = False,
 ) -> Fit:
     """Average over batches, all of one size, of draws as ``Posterior.reported`` gives them.
 
     The χ² form is 1 - F(D), with F the χ² law of the live cells. The replicate form is whether
     counts drawn from θ have at least the deviance of y. Cells whose means are estimates have only
     the first, which is then called pooled. With no live cell, p_b is NaN.
+
+    With ``pool``, bins are summed four at a time along each axis, and the form is pooled too. That
+    spares a scan with millions of bins its replicates.
     """
     pooled = False
     chi2, replicate, total = [], [], posterior.start.new_zeros(())
     for draw in batches:
         sums, means = [], []
         for cells in cells_of(posterior, draw):
-            mean, pooled = cells.expected.mean(0), cells.variance is not None
+            means.append(torch.where(cells.live, cells.expected.mean(0), math.nan))
+            if pool and cells.variance is None:
+                cells = halved(halved(cells))
+                cells = _well_filled(cells._replace(variance=torch.zeros_like(cells.expected)))
+            pooled = cells.variance is not None
             sums.append(_discrepancies(cells, generator))
-            means.append(torch.where(cells.live, mean, math.nan))
         pearson, terms, observed, replicated = torch.stack(sums).sum(0)
         level = torch.special.gammaincc(terms / 2, pearson / 2).mean()
         chi2.append(float(level) if terms.all() else math.nan)

@@ -14,6 +14,7 @@ from scipy import special
 from torch import Tensor
 
 from torchpet.model.data.term import Cells
+from torchpet.selection.pooling import halved
 
 _LEVELS = 16  # of pooling, each of which halves every axis
 _LEAST_DEGREES_OF_FREEDOM = 40  # which give φ to about a fifth
@@ -80,36 +81,19 @@ def misfit_size(blocks: Iterable[Cells], pixels: int) -> dict[str, dict[str, flo
     }
 
 
-def halved(cells: Cells) -> Cells:
-    """With neighbours summed in pairs, along each axis. Dead cells add nothing."""
-    axes = range(-cells.counts.ndim, 0)
-
-    def pool(values: Tensor) -> Tensor:
-        values = torch.where(cells.live, values, 0)
-        for axis in axes:
-            along = values.movedim(axis, 0)
-            sums = along[::2].clone()
-            sums[: len(along) // 2] += along[1::2]
-            values = sums.movedim(0, axis)
-        return values
-
-    variance = None if cells.variance is None else pool(cells.variance)
-    return Cells(pool(cells.counts), pool(cells.expected), pool(cells.live.int()) > 0, variance)
-
-
 def _moments(cells: Cells) -> Tensor:
     draws, centre = len(cells.expected), cells.expected.mean(0)
     scatter = (cells.expected - centre).square_().sum(0) / (draws - 1)
     added = torch.zeros_like(centre) if cells.variance is None else cells.variance.mean(0)
     counts, mean, scatter, added = (
-        x[cells.live].cpu().double() for x in (cells.counts, centre, scatter, added)
+        torch.where(cells.live, x, 0) for x in (cells.counts, centre, scatter, added)
     )
     weight = 1 / (mean + added + 1)
     noise, signal = weight * (mean + added), weight * mean**2
     # The count itself estimates its Poisson variance, without bias even if the mean is wrong.
     squares = (counts - mean) ** 2 + scatter * (draws - 1) / draws
     terms = (
-        torch.ones_like(mean),
+        cells.live,
         weight * (squares - counts - added),
         noise,
         weight * mean,
@@ -119,7 +103,7 @@ def _moments(cells: Cells) -> Tensor:
         noise * signal,
         signal**2,
     )
-    return torch.stack([term.sum() for term in terms])
+    return torch.stack([term.sum().cpu().double() for term in terms])
 
 
 def _record(moments: _Moments, draws: int, dilution: float = 1.0) -> dict[str, float]:
