@@ -22,6 +22,7 @@ _BYTES_PER_BIN, _BYTES_PER_EVENT = 60, 150  # of the scan, and of the model's ow
 # Seconds of one thread, for a gradient of 16 chains: for each voxel, and for each step of a line.
 _PER_VOXEL, _PER_VOXEL_WITH_LABELS, _PER_BIN_STEP, _PER_EVENT_STEP = 2e-7, 4e-6, 5e-10, 1e-8
 _WARM_UP_STEPS = 60
+_LEAST_SECONDS = 5.0  # of any run, in Python itself
 
 
 def scan_bytes(work: Workload) -> float:
@@ -48,7 +49,8 @@ def seconds(work: Workload, engine: Engine, labelled: bool, threads: int) -> flo
     per_voxel = _PER_VOXEL_WITH_LABELS if labelled else _PER_VOXEL
     gradient = along_lines * max(work.grid.shape[-2:]) + per_voxel * math.prod(work.grid.shape)
     steps = _WARM_UP_STEPS + usual_steps(engine)
-    return gradient * _lanes(engine.chains) / WIDTH * GRADIENTS_PER_STEP * steps / threads
+    gradients = _lanes(engine.chains) / WIDTH * GRADIENTS_PER_STEP * steps
+    return _LEAST_SECONDS + gradient * gradients / threads
 
 
 def _lanes(chains: int) -> int:

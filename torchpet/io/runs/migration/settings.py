@@ -25,7 +25,7 @@ _ADDED: dict[str, dict[str, Any]] = {
 NEUTRAL = {"power": 1.0, "bend_weight": 0.0}
 #: What ``auto`` stands for where it is a fixed number, by class and key. If a release changes one,
 #: the runs of the earlier releases must be given the old number here.
-_FIXED_AUTOS = {
+_FIXED_AUTOS: dict[str, dict[str, float]] = {
     "torchpet.HMC": {"target_acceptance": 0.9},
     "torchpet.Engine": {"max_seconds": 1800},  # the earlier default, and the least that it allows
 }
