@@ -253,7 +253,10 @@ def _residuals_by_index(result: Result) -> list[Picture]:
 
 def _diagnostics(result: Result) -> list[Picture]:
     words = ", worst over the planes" if result.mean.ndim == 3 else ""
-    ess, rhat = _planes(result.ess).min(0), _planes(result.rhat).max(0)
+    sampled = _planes(result.support)
+    ess = _planes(result.ess).min(0, where=sampled, initial=np.inf)
+    rhat = _planes(result.rhat).max(0, where=sampled, initial=0)
+    ess[~sampled.any(0)] = rhat[~sampled.any(0)] = np.nan
     prior_only = _planes(result.maps["prior_only"]).min(0)
     top = max(RHAT_LIMIT, min(ceiling(rhat), 2.0))
     return [
@@ -263,7 +266,7 @@ def _diagnostics(result: Result) -> list[Picture]:
 
 
 def _traces(result: Result) -> list[Plot]:
-    slowest = int(np.argmin(result.ess))
+    slowest = int(np.argmin(np.where(result.support, result.ess, np.inf)))
     indices = np.unravel_index(slowest, result.ess.shape)
     names = ("plane", "row", "column")[-len(indices) :]
     where = ", ".join(f"{name} {index}" for name, index in zip(names, indices, strict=True))
