@@ -12,6 +12,7 @@ from torchpet.model.learning.update import Update
 from torchpet.model.posterior import Posterior
 from torchpet.model.target import Target
 from torchpet.sampling.warm_up import Choice, Stage
+from torchpet.selection.descent import are_stranded, bring_down
 from torchpet.selection.mirrored import FALLING, mirrored_chains
 
 
@@ -71,6 +72,8 @@ class EmpiricalBayes(Stage):
         phase, step = Phase(self.phase), self.taken - self.phase_began
         if step in _SCHEDULE[phase].refits:
             self._refits.add(self.chains.taken)
+        if are_stranded(self.chains):
+            bring_down(self.chains, generator)
         info = self.chains.step(generator)
         if phase == Phase.BURN_IN:
             self._schedule(phase, step, True)

@@ -15,6 +15,7 @@ from torchpet.sampling.hmc import HMC, HMCState
 from torchpet.sampling.sampler import Info, where_accepted
 from torchpet.sampling.tuning import Parameters, Tuner, tuner_for
 from torchpet.sampling.warm_up import LEARNING_CHAINS, Choice, Stage
+from torchpet.selection.descent import are_stranded, bring_down
 
 _STEPS = 10  # on a path: enough for the modes that the data determine, which are the quick ones
 _LARGEST_ERROR = 30.0  # in the energy, beyond which a path has gone astray and is dropped
@@ -87,7 +88,10 @@ class Settling(Stage):
         self._least = max(_REFITS) + 3 if posterior.unknowns else 0
 
     def advance(self, generator: torch.Generator) -> Choice:
-        chains, before = self.chains, self.chains.state
+        chains = self.chains
+        if are_stranded(chains):
+            bring_down(chains, generator)
+        before = chains.state
         info = chains.step(generator)
         fall = float((before.energy - chains.state.energy).mean())
         steady = abs(fall) < math.sqrt(before.z[0].numel())  # the energy's own spread
