@@ -60,7 +60,19 @@ def test_the_reader_takes_the_keys_of_a_refusal(tmp_path, monkeypatch):
         tmp_path / "scan.npz", pixel_size=float(size), image_size=[*map(int, sides)]
     )
     with planning({"engine": tp.Engine()}, 1) as plan:
-        plan.check(scan, tmp_path)
+        plan.check(scan)
+
+
+def test_too_small_a_disk_is_said_or_refused_before_reading(tmp_path, monkeypatch):
+    with_free_memory(monkeypatch, 8e9)
+    log, parts = io.StringIO(), {"engine": tp.Engine()}
+    monkeypatch.setattr("torchpet.jobs.machine.free_disk", lambda folder: 3e9)
+    with narrated([tp.ProgressBar(log)]), planning(parts, 2, tmp_path):
+        announce(HEAD, bins=10**6)
+    assert "only 3.0 GB free" in log.getvalue()
+    monkeypatch.setattr("torchpet.jobs.machine.free_disk", lambda folder: 1e9)
+    with planning(parts, 2, tmp_path), pytest.raises(tp.InputError, match=r"at least 1\.1 GB"):
+        announce(HEAD, bins=10**6)  # 400 draws of 696,960 float32 values
 
 
 def test_a_step_that_never_reports_is_named_all_the_same(monkeypatch):

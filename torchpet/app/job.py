@@ -70,14 +70,14 @@ class HydraJob:
         """With ``again``, a run of these very settings that is already in ``out`` is taken up."""
         self._options["threads"] = self._options["threads"] or threads
         observers = [ProgressBar(), Record(out, self._repeatable(), self._hydra)]
-        with narrated(observers), self._planning():
+        with narrated(observers), self._planning(out):
             self.read()
             result = self._result(out, observers, again)
         print(f"See {out / 'report.html'}", flush=True)
         return figure(result.summary, self._config.values["objective"])
 
-    def _planning(self) -> AbstractContextManager[Plan]:
-        return planning(self._parts, self._options["threads"] or torch.get_num_threads())
+    def _planning(self, out: Path | None = None) -> AbstractContextManager[Plan]:
+        return planning(self._parts, self._options["threads"] or torch.get_num_threads(), out)
 
     def _result(self, out: Path, observers: list[Observer], again: bool) -> Result:
         options = self._options

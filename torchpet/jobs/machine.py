@@ -14,6 +14,7 @@ from torchpet.errors import InputError, InputWarning
 from torchpet.kernels.threads import ready
 from torchpet.sampling.engine import FEWEST_DRAWS, Engine, draws_that_fit, lack_of_room
 from torchpet.scan import Scan
+from torchpet.scan.workload import Workload
 
 
 @contextmanager
@@ -45,7 +46,12 @@ def device_named(name: str) -> torch.device:
     return device
 
 
-def check_disk(scan: Scan, engine: Engine, folder: Path) -> None:
+def free_disk(folder: Path) -> int:
+    """The bytes that are free where a folder is, or will be."""
+    return shutil.disk_usage(next(path for path in (folder, *folder.parents) if path.exists())).free
+
+
+def check_disk(scan: Scan | Workload, engine: Engine, folder: Path) -> None:
     """Refuse a fixed length whose draws, stored twice for a moment, cannot fit.
 
     Too small a bound on their size gets a warning, or is refused if it leaves no diagnostics.
@@ -57,8 +63,7 @@ def check_disk(scan: Scan, engine: Engine, folder: Path) -> None:
         if not engine.draws:
             warnings.warn(lack, InputWarning, stacklevel=3)
     need = 2 * size * min(engine.capacity(size), engine.draws) if engine.draws else 0
-    existing = next(path for path in (folder, *folder.parents) if path.exists())
-    if need > (free := shutil.disk_usage(existing).free):
+    if need > (free := free_disk(folder)):
         raise InputError(
             f"The draws need {need / 1e9:.1f} GB, and the disk has {free / 1e9:.1f} GB. "
             "Lower engine.draws, or leave engine.thin at auto and lower engine.max_gigabytes."

@@ -23,22 +23,30 @@ _in_force: ContextVar["Plan | None"] = ContextVar("plan", default=None)
 
 
 class Plan:
-    """What a run of these ``parts`` needs. It is told once, as soon as the scan's size is known."""
+    """What a run of these ``parts`` needs. It is told once, as soon as the scan's size is known.
 
-    def __init__(self, parts: Mapping[str, Any], threads: int, is_told: bool = False) -> None:
+    A run that is begun already in its ``folder`` is only checked.
+    """
+
+    def __init__(self, parts: Mapping[str, Any], threads: int, folder: Path | None = None) -> None:
         self._engine, self._threads = parts["engine"], threads
         self._labelled = getattr(parts.get("anatomy"), "label_image", None) is not None
         self._words: str | None = None
-        self._is_told = is_told
+        self._folder = folder
+        self._is_new = folder is None or not (folder / "settings.json").exists()
+        self._is_told = not self._is_new
 
     def expect(self, work: Workload) -> None:
         """Check a scan that a reader is about to make."""
         self._check(work._replace(events=work.events // readers().size), is_read=False)
+        if self._folder and self._is_new and self._engine.draws:
+            machine.check_disk(work, self._engine, self._folder)
 
-    def check(self, scan: Scan, folder: Path) -> None:
+    def check(self, scan: Scan) -> None:
         """Check a scan that is in memory, and the disk of the run's folder."""
         self._check(workload_of(scan), is_read=True)
-        machine.check_disk(scan, self._engine, folder)
+        if self._folder:
+            machine.check_disk(scan, self._engine, self._folder)
 
     def tell(self) -> None:
         if self._words and not self._is_told:
@@ -60,8 +68,21 @@ class Plan:
             f"{_size(need + costs.PROGRAM_BYTES)} of memory, {_size(disk)} of disk for the draws, "
             f"and roughly {duration(seconds)} on {self._threads} thread{'s' * (self._threads > 1)}."
         )
+        if self._folder and self._is_new and disk > (room := machine.free_disk(self._folder)):
+            self._lack_of_disk(work.grid, room)
         if seconds > _LONG:
             self.tell()
+
+    def _lack_of_disk(self, grid: Grid, room: int) -> None:
+        """Refuse a run that is to converge, if not even independent draws would fit."""
+        engine, words = self._engine, f"The disk has only {_size(room)} free"
+        least = 4 * math.prod(grid.shape) * engine.target_ess
+        if least > room and not engine.draws and not engine.max_seconds:
+            raise InputError(
+                f"{words}, and an ESS of {engine.target_ess:g} takes at least {_size(least)} of "
+                "draws. Make room, or give another folder or a coarser grid."
+            )
+        self._words = f"{self._words} {words}: make room, or the run may stop and need resuming."
 
     def _memory(self, work: Workload) -> float:
         return costs.memory_bytes(work, self._engine.chains, self._labelled)
@@ -95,12 +116,12 @@ class Plan:
 
 
 @contextmanager
-def planning(parts: Mapping[str, Any], threads: int) -> Iterator[Plan]:
+def planning(parts: Mapping[str, Any], threads: int, folder: Path | None = None) -> Iterator[Plan]:
     """The plan of the run in this block, which hears readers' announcements.
 
     The command opens one before it reads the scan, and ``reconstruct`` then shares that.
     """
-    plan = _in_force.get() or Plan(parts, threads)
+    plan = _in_force.get() or Plan(parts, threads, folder)
     token = _in_force.set(plan)
     try:
         with listening(plan.expect):

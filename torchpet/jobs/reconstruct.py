@@ -86,10 +86,10 @@ def reconstruct(
     folder = RunFolder(temporary.name if temporary else str(out))
     folder.require_unused()
     count = settings["threads"]
-    with narrated(observers), planning(parts, count) as plan, machine.threads(count):
+    with narrated(observers), planning(parts, count, folder.path) as plan, machine.threads(count):
         with doing("Reading the scan"):
             scan = read_share(scan) if isinstance(scan, str | os.PathLike) else opened_scan(scan)
-        plan.check(scan, folder.path)
+        plan.check(scan)
         with doing("Setting the model up"):
             execution = Execution(scan, parts, settings, notes=recipe.notes)
         if settings["model_from"]:

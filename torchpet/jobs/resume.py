@@ -69,7 +69,7 @@ def resume(
             parts["engine"] = engine = _lengthened(parts["engine"], lengths, state)
             settings["engine"].pop("_set_later_", None)
             settings["engine"].update(engine.settings)
-            Plan(parts, settings["threads"], is_told=True).check(scan, folder.path)
+            Plan(parts, settings["threads"], folder.path).check(scan)
             stored = folder.read_images(), labels, recipe.notes, folder.revision()
             execution = Execution(scan, parts, settings, *stored)
             if state is None and settings.get("model_from"):
