@@ -155,7 +155,8 @@ def narrated(observers: Sequence[Observer]) -> Iterator[None]:
     if bar is None or bar._began is not None:
         yield
         return
-    bar._began = bar._last_line = time.monotonic()
+    bar._began = time.monotonic()
+    bar._last_line = bar._began - _LONGEST_SILENCE / 2  # the imports were silent too
     try:
         with heartbeat(bar._beat, bar._say):
             yield

@@ -25,6 +25,8 @@ from torchpet.ranks.place import readers
 from torchpet.scan import Scan
 from torchpet.scan.columns import StreamedColumn
 
+_MOST_COMPRESSED = 2**20  # bins
+
 # How to know each kind of file, and its reader: first the formats of scanners and other software,
 _SCANNERS = ((is_petric, read_petric), *READERS, (is_oblique, read_oblique))
 # and then files of named arrays. Any other file is taken for a sinogram.
@@ -119,6 +121,7 @@ def write_scan(scan: Scan, path: str | Path) -> None:
         with writing(path) as scratch:
             return save_streamed(scratch, arrays)
     with writing(path) as scratch, scratch.open("wb") as file:
-        # A list's factors hardly compress, and trying would take longer than reading it.
-        save = np.savez_compressed if scan.sensitivity is None else np.savez
+        # Measured factors hardly compress, and trying would take longer than reading a large scan.
+        is_small = scan.sensitivity is None and scan.counts.size <= _MOST_COMPRESSED
+        save = np.savez_compressed if is_small else np.savez
         save(file, **arrays)
