@@ -7,11 +7,19 @@ from typing import Any, Literal
 from torchpet.analysis.maps import RHAT_LIMIT
 from torchpet.reporting.causes import CAUSES, Checks, finding, suspects
 from torchpet.reporting.misfit_size import MisfitSize
+from torchpet.sampling.course import STALLED
 
 _MISFIT = 0.01
 _DOUBTFUL_FIT = 0.05
 _OVERFIT = 0.99
+_FROZEN, _FAR_APART = 0.02, 1.5  # an acceptance rate, and an R-hat
 
+_STUCK = (
+    "Do not rely on the maps or intervals. The chains hardly move, so more draws will not help. "
+    "Run again with a larger `engine.warmup`, and with `sampler.step_size=auto` if you gave one. "
+    "With many thousands of counts for each pixel, the pixels are too coarse for the scan: raise "
+    "`data.image_size`."
+)
 _SMALLER_STEPS = (
     "Against divergences, raise `sampler.target_acceptance` or lower a given `sampler.step_size`."
 )
@@ -57,15 +65,25 @@ def convergence_verdict(summary: Mapping[str, Any]) -> Verdict:
         return Verdict("doubtful", "Converged, but with divergences", evidence, advice)
     if summary["converged"]:
         return Verdict("good", "Converged", evidence)
+    if _is_stuck(summary):
+        return Verdict("bad", "NOT CONVERGED", evidence, _STUCK)
     remedy = {
         "max_seconds": "lengthen the run with `torchpet resume` and a larger `engine.max_seconds`",
         "draws": "lengthen the run with `torchpet resume` and a larger `engine.draws`",
         "merge": "lengthen the runs with `torchpet resume`, or add more, and merge again",
     }.get(summary.get("stopped_by", ""), "lengthen the run with `torchpet resume`")
     advice = f"Do not rely on the maps or intervals yet: {remedy}."
-    if ess is not None and (rhat is None or rhat > 1.5):
+    if ess is not None and (rhat is None or rhat > _FAR_APART):
         advice += " The chains are far apart; if they stay so, raise `engine.warmup` and rerun."
     return Verdict("bad", "NOT CONVERGED", evidence, advice + f" {_SMALLER_STEPS}" * bool(diverged))
+
+
+def _is_stuck(summary: Mapping[str, Any]) -> bool:
+    """Whether the chains reject nearly every proposal, or have stayed apart for a long run."""
+    acceptance, rhat = summary.get("acceptance"), summary["rhat_max"]
+    stalled = any(note.startswith(STALLED) for note in summary.get("notes") or ())
+    is_frozen = acceptance is not None and acceptance < _FROZEN
+    return is_frozen or (stalled and (rhat is None or rhat > _FAR_APART))
 
 
 def fit_verdict(summary: Mapping[str, Any]) -> Verdict:

@@ -10,9 +10,11 @@ from torchpet.errors import InputError
 from torchpet.kernels.layout import chains_innermost
 from torchpet.model.target import Target
 from torchpet.model.unknowns import Position
+from torchpet.sampling.preconditioner import Multilevel
 from torchpet.sampling.sampler import Info, Sampler
 from torchpet.sampling.sheared import Shear, ShearedHMC
 from torchpet.sampling.tuning import tuner_for
+from torchpet.sampling.tuning.dense import is_dense
 from torchpet.sampling.tuning.shear import ShearTuner, fitted_shear, placed
 
 
@@ -45,6 +47,7 @@ class Chains:
         self.unknowns_sampler = ShearedHMC(target, paired)
         self.unknowns_tuner = ShearTuner(warmup - wait)
         self._refits, self._wait, self.taken = refits, wait, 0
+        self._dense: Multilevel | None = None  # fitted in this very step: it gives a better shear
 
     @property
     def position(self) -> Position:
@@ -95,14 +98,17 @@ class Chains:
             before = sampler.adopt(before, tuner.before(sampler, before))
         self.state, info = sampler.step(before, generator)
         if tuning:
-            self.state = sampler.adopt(self.state, tuner.after(sampler, before, self.state, info))
+            tuned = tuner.after(sampler, before, self.state, info)
+            self.state = sampler.adopt(self.state, tuned)
+            self._dense = tuned["preconditioner"] if is_dense(tuned.get("preconditioner")) else None
         return info
 
     def _step_unknowns(self, info: Info, generator: torch.Generator) -> Info:
         """Returns the ``info`` of z's step, with the divergences and the gradients added."""
         position, sampler = self.position, self.unknowns_sampler
-        if self.taken in self._refits or sampler.shear is None:
-            sampler.axes = list(fitted_shear(sampler, position))
+        dense, self._dense = self._dense, None
+        if self.taken in self._refits or sampler.shear is None or dense is not None:
+            sampler.axes = list(fitted_shear(sampler, position, dense))
             position = placed(sampler, position)
         divergences, gradients = info.divergences, info.gradients + 1
         for _ in range(sampler.repeats if self.unknowns_tuner.is_done else 1):

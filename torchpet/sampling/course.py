@@ -2,6 +2,7 @@
 
 _HOPELESS = 100  # times its length so far
 _SPAN, _LEAST_GAIN = 4, 1.5  # a run that grows fourfold should need a quarter of what it did
+STALLED = "The run was stopped, since"
 _ADVICE = "A number for `engine.max_seconds` lets `torchpet resume` go on regardless."
 
 
@@ -26,4 +27,4 @@ class Course:
             why = f"its worst ESS or R-hat hardly improved while it grew {_SPAN} times longer"
         else:
             why = None
-        self.trouble = why and f"The run was stopped, since {why}. {_ADVICE}"
+        self.trouble = why and f"{STALLED} {why}. {_ADVICE}"

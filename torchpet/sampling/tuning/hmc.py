@@ -10,6 +10,7 @@ from torchpet.model.target import Target
 from torchpet.sampling.hmc import HMC, HMCState
 from torchpet.sampling.preconditioner import Multilevel
 from torchpet.sampling.sampler import Info
+from torchpet.sampling.tuning import dense
 from torchpet.sampling.tuning.step_size import Parameters, Tuner, tuner_for
 
 # The fractions of the warm-up at which two windows end. The rest is left to the step size.
@@ -27,6 +28,8 @@ _RATIO_BLUR = 1.0  # pixels: the measured turns are noisy, and slow pixels come 
 _SPEED_UPS = (0.85, 1.7)  # of a pixel, at least and at most
 # A frequency goes as the root of K, but less where only a patch of K changes.
 _SPEED_POWER = 2.6
+_DENSE_STEP, _DENSE_PATH = 0.3, 2.5  # under a dense inverse mass
+_DENSE_REFIT = 5  # steps between its last two fits, in which the chains spread out
 
 
 class Schedule(NamedTuple):
@@ -71,6 +74,9 @@ class HMCTuner(Tuner):
         learnt = sampler.preconditioner.learnt(state.gradient, rate)
         if self.taken < last:
             return {"preconditioner": learnt}
+        if dense.suits(sampler.target):
+            first = dense.whitened(learnt, sampler.target, state.z)
+            return _whitened(sampler, first, state.z)
         deflated = _deflated(learnt, sampler.target, state.z)
         new: Parameters = {"preconditioner": deflated}
         if sampler.tunes_step_size and (len(deflated.deflation.kept) or deflated.slabs.reductions):
@@ -80,6 +86,9 @@ class HMCTuner(Tuner):
         return new
 
     def _measure(self, sampler: HMC, before: Tensor, after: Tensor, info: Info) -> Parameters:
+        if dense.suits(sampler.target):
+            refits = self._schedule.measuring[::-_DENSE_REFIT][:2]
+            return _whitened(sampler, sampler.preconditioner, after) if self.taken in refits else {}
         z = after.double()
         new = [x.mean(0) for x in (z, z**2, (after - before) ** 2)]
         self.moments = [a + b for a, b in zip(self.moments, new, strict=False)] or new
@@ -102,6 +111,16 @@ class HMCTuner(Tuner):
             longer = max(_USUAL_TURN / usual, _LEAST_TURN / max(slow, 1e-6))
             chosen["path_length"] = min(max(sampler.path_length * longer, _PATHS[0]), _PATHS[1])
         return chosen
+
+
+def _whitened(sampler: HMC, preconditioner: Multilevel, z: Tensor) -> Parameters:
+    """Every direction then oscillates at about the frequency 1, so the lengths are known."""
+    new: Parameters = {"preconditioner": dense.whitened(preconditioner, sampler.target, z)}
+    if sampler.tunes_step_size:
+        new["step_size"] = _DENSE_STEP
+    if sampler.tunes_path_length:
+        new["path_length"] = _DENSE_PATH
+    return new
 
 
 def _deflated(preconditioner: Multilevel, target: Target, z: Tensor) -> Multilevel:

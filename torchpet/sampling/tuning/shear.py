@@ -41,11 +41,17 @@ class ShearTuner(Tuner):
         return {"scales": curvature.clamp_min(1).rsqrt()} | super().after(sampler, None, None, info)
 
 
-def fitted_shear(sampler: ShearedHMC, position: Position) -> Shear:
-    """D = H_zz⁻¹ H_zβ, and the precision of β along the sheared axes, at the chains' mean."""
+def fitted_shear(
+    sampler: ShearedHMC, position: Position, inverse_mass: Multilevel | None = None
+) -> Shear:
+    """D = H_zz⁻¹ H_zβ, and the precision of β along the sheared axes, at the chains' mean.
+
+    ``inverse_mass`` is near H_zz⁻¹, if a better one is at hand than the chains' gradients give.
+    """
     target, z = sampler.target, position["z"]
     white = target.unknowns.join(position).mean(0, keepdim=True)
-    inverse_mass = Multilevel(target.gaussian).learnt(target.given(position).gradient(z), 1.0)
+    if inverse_mass is None:
+        inverse_mass = Multilevel(target.gaussian).learnt(target.given(position).gradient(z), 1.0)
     curvature, count = Curvature(target, z.mean(0, keepdim=True), white), white.shape[1]
     old = z.new_zeros(count, z[0].numel()) if sampler.shear is None else sampler.shear.field
     units = torch.eye(count, dtype=z.dtype, device=z.device)
