@@ -61,3 +61,5 @@ class Acquisition:
     supplied: Supplied = Supplied()
     #: What the user should know of the file, in whole sentences.
     notes: tuple[str, ...] = ()
+    #: Whether the grid is only the scanner's usual one, which a better suited one may replace.
+    has_usual_grid: bool = False

@@ -1,7 +1,7 @@
 """A list's raw events, as a source that is walked in pieces so that it need not fit in memory."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -24,8 +24,13 @@ class EventPiece(NamedTuple):
     tof: np.ndarray | None = None
     rows: np.ndarray | None = None
 
-    def where(self, kept: np.ndarray) -> "EventPiece":
+    def where(self, kept: np.ndarray | slice) -> "EventPiece":
         return EventPiece._make(None if column is None else column[kept] for column in self)
+
+
+def joined(pieces: Sequence[EventPiece]) -> EventPiece:
+    columns = zip(*pieces, strict=True)
+    return EventPiece._make(None if x[0] is None else np.concatenate(x) for x in columns)
 
 
 class Selection:
@@ -33,11 +38,11 @@ class Selection:
 
     It counts the ``events`` and ``prompts`` that went by, and how many of each were chosen.
     A source that can cut only between blocks narrows or widens ``window`` as the pass ends, and
-    says so in ``notes``.
+    says so in ``notes``. A pass that needs no ``rows`` is quicker without them.
     """
 
-    def __init__(self, window: np.ndarray | None = None) -> None:
-        self.window = window
+    def __init__(self, window: np.ndarray | None = None, with_rows: bool = True) -> None:
+        self.window, self._with_rows = window, with_rows
         self.events = self.prompts = self.chosen_events = self.chosen_prompts = 0
         self.notes: list[str] = []
 
@@ -50,18 +55,20 @@ class Selection:
 
     def choose(
         self, time: np.ndarray | None, delayed: np.ndarray, last: float = math.inf
-    ) -> tuple[np.ndarray, np.ndarray]:
+    ) -> tuple[np.ndarray, np.ndarray | None]:
         """Which of the next events to keep, and their ``rows``. All must pass here, in order."""
         if time is None and self.window is not None:
             raise InputError("its events have no time. Leave out data.time.")
         chosen = np.ones(len(delayed), bool) if time is None else self.includes(time, last)
-        places = np.flatnonzero(chosen)
-        among_prompts = np.cumsum(~delayed)[places] - 1
-        rows = np.column_stack([self.events + places, self.prompts + among_prompts])
+        rows = None
+        if self._with_rows:
+            places = np.flatnonzero(chosen)
+            among_prompts = np.cumsum(~delayed)[places] - 1
+            rows = np.column_stack([self.events + places, self.prompts + among_prompts])
         self.events += len(delayed)
         self.prompts += int(np.count_nonzero(~delayed))
-        self.chosen_events += len(places)
-        self.chosen_prompts += int(np.count_nonzero(~delayed[places]))
+        self.chosen_events += int(np.count_nonzero(chosen))
+        self.chosen_prompts += int(np.count_nonzero(chosen & ~delayed))
         return chosen, rows
 
 
@@ -71,10 +78,13 @@ class EventSource(Protocol):
     A format with no index knows ``span`` only after a pass, and estimates ``length`` during one.
     """
 
-    #: The seconds at which the recording began and ended, or None if it has no clock.
-    span: tuple[float, float] | None
-    #: About how many events the whole list has.
-    length: int
+    @property
+    def span(self) -> tuple[float, float] | None:
+        """The seconds at which the recording began and ended, or None if it has no clock."""
+
+    @property
+    def length(self) -> int:
+        """About how many events the whole list has."""
 
     def pieces(self, selection: Selection) -> Iterator[EventPiece]:
         """The chosen events, checked against the scanner."""

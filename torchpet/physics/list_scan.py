@@ -8,7 +8,12 @@ from torchpet.physics.consistency.mu_map import check_lines
 from torchpet.physics.consistency.time_of_flight import refuse_picoseconds, sign_note
 from torchpet.physics.events import EventPiece, Selection
 from torchpet.physics.frames import Frame, frame_of
-from torchpet.physics.omissions import NO_ATTENUATION, NO_NORM, NO_SCATTER
+from torchpet.physics.list_checks import (
+    omission_notes,
+    require_prompts,
+    tof_window,
+    unrecorded_note,
+)
 from torchpet.physics.pairs import PairModel
 from torchpet.physics.randoms import singles
 from torchpet.physics.sensitivity import CoincidentPairs, SensitivitySum
@@ -19,26 +24,30 @@ from torchpet.scan import Events, Scan
 from torchpet.scan.checks import as_real, checked_bins
 from torchpet.scan.geometry import ranges
 from torchpet.scan.pools import Sample
-
-_NO_RANDOMS = "There are no delayed coincidences, so randoms count as activity."
-_UNRECORDED = (0.001, 0.05)  # fractions of events on pairs that cannot count: noted, and refused
+from torchpet.scan.workload import announce
 
 
 def scan_of_events(
-    acquisition: Acquisition, window: np.ndarray | None = None, ranks: Readers | None = None
+    acquisition: Acquisition,
+    window: np.ndarray | Selection | None = None,
+    ranks: Readers | None = None,
 ) -> Scan:
     """The scan of the events from ``window[0]`` up to ``window[1]`` seconds, or of all.
+
+    A pass that has begun gives its ``Selection`` as the ``window``.
 
     Of several ``ranks``, each gets its shard of the events. The sensitivity, the sample of lines
     and the background's total are summed over the ranks, so they are those of the whole list.
     """
-    ranks, selection = ranks or Readers(), Selection(window)
+    ranks = ranks or Readers()
+    selection = window if isinstance(window, Selection) else Selection(window)
     scanner, supplied = acquisition.scanner, acquisition.supplied
     has_own_background = supplied.background is not None or supplied.scatter is not None
     needs_rows = has_own_background or supplied.factors is not None
     events = gathered(acquisition.events, selection, ranks, ["time", *["rows"] * (not needs_rows)])
     frame = frame_of(acquisition, selection)
-    _require_prompts(selection.chosen_prompts, ranks.size)
+    require_prompts(selection.chosen_prompts, ranks.size)
+    announce(acquisition.grid, events=selection.chosen_prompts, tof=events.tof is not None)
     refuse_picoseconds(events, scanner, acquisition.tof_fwhm)
     prompts, delayeds = events.where(~events.delayed), events.pairs[events.delayed]
     del events
@@ -55,16 +64,13 @@ def scan_of_events(
         factors[part], randoms[part] = own.factors * recorded, own.background * recorded
     if supplied.factors is None:
         unrecorded = int(ranks.total(int(np.count_nonzero(factors == 0))))
-        notes += _unrecorded(unrecorded, selection.chosen_prompts)
+        notes += unrecorded_note(unrecorded, selection.chosen_prompts)
     else:
         factors = model.scale * _of_prompts("factors", supplied.factors, prompts, selection)
     background, total = _background(acquisition, frame, selection, prompts, randoms)
 
     sensitivity, sample = _all_lines(acquisition, model, selection.chosen_prompts, ranks)
-    if supplied.sensitivity is None:
-        notes += [NO_NORM] * (not scanner.has_norm) + [NO_ATTENUATION] * (model.mu_map is None)
-    if not has_own_background:
-        notes += [NO_SCATTER] + [_NO_RANDOMS] * (not total)
+    notes += omission_notes(acquisition, bool(total))
     unknown = np.full(len(sample.chance), np.nan)
     scan = Scan(
         np.ones(geometry.shape),
@@ -93,15 +99,16 @@ def _all_lines(
 ) -> tuple[np.ndarray, Sample]:
     """The sensitivity, and a sample of the scanner's lines with their factors and randoms."""
     supplied, grid = acquisition.supplied.sensitivity, acquisition.grid
-    pairs = CoincidentPairs(acquisition.scanner, grid, prompts if supplied is None else 0)
+    scanner, sensitivity = acquisition.scanner, None if supplied is None else model.scale * supplied
+    pairs = CoincidentPairs(scanner, grid, prompts if supplied is None else None)
     total = SensitivitySum(grid, pairs.count, ranks.rank)
-    add = total.add if supplied is None else total.add_to_sample
+    add = total.add if sensitivity is None else total.add_to_sample
     for a, b in pairs.batches(ranks.rank, ranks.size):
         add(model.lines(a, b, pairs.chance))
-    if supplied is None:
-        return ranks.sum(total.sensitivity), Sample.of(ranks.stacked(total.sample))
     sample = Sample.of(ranks.stacked(total.sample))
-    return model.scale * supplied, sample._replace(factors=np.full(len(sample.chance), np.nan))
+    if supplied is not None:
+        sample = sample._replace(factors=np.full(len(sample.chance), np.nan))
+    return ranks.sum(total.sensitivity) if sensitivity is None else sensitivity, sample
 
 
 def _background(
@@ -119,17 +126,10 @@ def _background(
         background, total = frame.fraction * whole, supplied.background_total
         total = None if total is None else frame.fraction * total
     elif total and prompts.tof is not None:
-        background *= _fraction_of_the_window(acquisition)
+        background *= (acquisition.tof_bin or 1.0) / tof_window(acquisition)
     if supplied.scatter is None:
         return background, total
     return background + _of_prompts("data.background", supplied.scatter, prompts, selection), None
-
-
-def _require_prompts(prompts: int, ranks: int) -> None:
-    if not prompts:
-        raise InputError("it has no prompts in that time. Check data.time, and what is delayed.")
-    if prompts < ranks:
-        raise InputError(f"it has too few events for {ranks} ranks. Check data.time, or use fewer.")
 
 
 def _of_prompts(
@@ -144,20 +144,3 @@ def _of_prompts(
         f"{name} has {values.size:,} values, but the file has {selection.events:,} events, of "
         f"which {selection.prompts:,} are prompts. Give one for each."
     )
-
-
-def _fraction_of_the_window(acquisition: Acquisition) -> float:
-    """Of a pair's randoms: in one bin of the time of flight, or in a mm of it."""
-    if not (window := acquisition.tof_window or 0) > 0:
-        raise InputError(
-            "it has delayeds and tof, but no tof_window. Give the whole length, in mm, over "
-            "which randoms spread."
-        )
-    return (acquisition.tof_bin or 1.0) / window
-
-
-def _unrecorded(count: int, events: int) -> list[str]:
-    words = f"{count / events:.1%} of the events lie on dead crystals or pairs out of coincidence"
-    if count > _UNRECORDED[1] * events:
-        raise InputError(f"{words}. The norm or the layout may be another scanner's.")
-    return [f"{words}, and are left out."] * (count > _UNRECORDED[0] * events)

@@ -12,14 +12,19 @@ _MOST_LAYERS, _MOST_SECTORS = 256, 24
 
 
 def singles(scanner: Scanner, delayeds: np.ndarray, ranks: Readers | None = None) -> np.ndarray:
-    """ρ for each crystal, such that a coincident pair has ρ₁ ρ₂ randoms.
+    """``singles_of`` the delayed pairs of all ``ranks``."""
+    seen = np.bincount(delayeds.ravel(), minlength=len(scanner.crystals)).astype(float)
+    return singles_of(scanner, (ranks or Readers()).sum(seen))
+
+
+def singles_of(scanner: Scanner, seen: np.ndarray) -> np.ndarray:
+    """ρ for each crystal, which has ``seen`` so many delayeds: a pair has ρ₁ ρ₂ randoms.
 
     A crystal's own delayeds are often a handful. So its ρ is drawn toward its efficiency times
     the levels of its layer along the axis and of its sector round it, as far as the crystals
-    scatter no more than Poisson's law explains. The delayeds of all ``ranks`` count.
+    scatter no more than Poisson's law explains.
     """
     count = len(scanner.crystals)
-    seen = (ranks or Readers()).sum(np.bincount(delayeds.ravel(), minlength=count).astype(float))
     if not (ends := int(seen.sum())):
         return seen
     steps = np.arange(min(_PARTNERS, count))

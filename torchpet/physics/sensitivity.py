@@ -48,16 +48,20 @@ class SensitivitySum:
 class CoincidentPairs:
     """The coincident pairs that may meet the grid: all, or an even part of them that will do.
 
-    That is 30 for each of the ``events``, and at least 50 for each voxel.
+    That is 30 for each of the ``events``, and at least 50 for each voxel. With None for the
+    events, it is just enough for the sample that a scan keeps.
     """
 
-    def __init__(self, scanner: Scanner, grid: Grid, events: int) -> None:
+    def __init__(self, scanner: Scanner, grid: Grid, events: int | None) -> None:
         self._scanner, self._reach = scanner, reach(grid)
         self._alive = np.flatnonzero(scanner.efficiency > 0).astype(np.int32)
         self._x, self._y = np.ascontiguousarray(scanner.crystals.T[:2], np.float32)
         count, random = len(self._alive), np.random.default_rng(0)
         useful = len(self._useful(*random.choice(self._alive, (2, _TRIAL)))[0]) / _TRIAL
-        wanted = max(_LINES_PER_EVENT * events, _LEAST_LINES * math.prod(grid.shape), 4 * _SAMPLE)
+        wanted = _SAMPLE
+        if events is not None:
+            least = max(_LEAST_LINES * math.prod(grid.shape), 4 * _SAMPLE)
+            wanted = max(_LINES_PER_EVENT * events, least)
         self._total = count * (count - 1) // 2
         self._stride = max(int(useful * self._total / wanted), 1)
         self.chance, self.count = 1 / self._stride, useful * self._total / self._stride

@@ -39,9 +39,9 @@ class Rings:
                 f"{_MOST_RINGS:,} rings of {_MOST_COLUMNS:,}"
             )
         places = _means(place, scanner.crystals[:, :2])
-        #: The z of each ring, rising, and the usual distance between two.
+        #: The z of each ring, rising, and the evenly spaced heights that lie closest to them.
         self.z = _means(ring, scanner.crystals[:, 2:])[:, 0]
-        self.ring_pitch = float(np.median(np.diff(self.z)))
+        self.lowest, self.ring_pitch = _lattice(self.z)
         #: The usual distance of a crystal from the axis, and from its neighbour in the ring.
         self.radius = float(np.median(np.hypot(*places.T)))
         self.pitch = float(np.median(KDTree(places).query(places, k=2)[0][:, 1]))
@@ -69,6 +69,20 @@ def _levels(values: np.ndarray) -> np.ndarray:
     levels = np.empty(len(values), np.int64)
     levels[order] = np.cumsum(np.diff(values[order], prepend=values[order[0]]) > _SAME)
     return levels
+
+
+def _lattice(z: np.ndarray) -> tuple[float, float]:
+    """The first and the step of even heights that fit rings with gaps between their blocks.
+
+    A gap may be about a whole step, or else be spread over all the steps.
+    """
+    gaps = np.diff(z)
+    fits = []
+    for steps in (np.ones(len(gaps)), np.maximum(np.rint(gaps / np.median(gaps)), 1)):
+        places = np.concatenate([[0], np.cumsum(steps)])
+        step, first = np.polyfit(places, z, 1)
+        fits.append((np.std(z - step * places), float(first), float(step)))
+    return min(fits)[1:]
 
 
 def _repeats(keys: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ fraction of the squared resolution, which is taken as the larger of a voxel and 
 """
 
 import math
+from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -21,7 +22,10 @@ _TOF_WIDTH = math.sqrt(3)  # of a TOF bin, in sd of the timing: it adds a quarte
 _TOF_MARGIN = 1.5  # in sd of the timing, beyond the body
 _TAILS = 0.15  # of the body's radius: the lines beside it that are kept, for the scatter's tails
 _BORE = 0.95  # of the scanner's radius: lines further out only graze the crystals
-_NEARLY = 1.05  # a bin may be this much wider than a voxel
+_NEARLY = 1.05  # a radial bin may be this much wider than a voxel
+# Of the plane spacing. Heights lie on an even step, so an axial bin cannot be put at its lines'
+# centroid where the scanner ends. Bins as thick as a plane would bias the last plane by a third.
+_AXIAL = 0.25
 
 
 class Cylinder(Protocol):
@@ -41,7 +45,8 @@ class Cylinder(Protocol):
     def ring_pitch(self) -> float: ...
 
 
-class TofBins(NamedTuple):
+@dataclass(frozen=True)
+class TofBins:
     """``count`` adjacent bins of the time of flight, from the offset ``start`` on, in mm."""
 
     start: float
@@ -122,7 +127,7 @@ def widths(
         angle=turn * max(grid.pixel_size, rings.pitch),
         slope=turn * max(grid.plane_spacing, rings.ring_pitch),
         radial=max(int(_NEARLY * grid.pixel_size / radial_step), 1),
-        axial=max(int(_NEARLY * grid.plane_spacing / (rings.ring_pitch / 2)), 1),
+        axial=max(int(_AXIAL * grid.plane_spacing / (rings.ring_pitch / 2)), 1),
         reach=min((1 + _TAILS) * radius, _BORE * rings.radius),
         half_length=(grid.shape[0] + 1) * grid.plane_spacing / 2,
     )

@@ -1,19 +1,24 @@
 """From a decoded list to a scan: the user's options go in, and the physics does the rest."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from torchpet.errors import InputError
+from torchpet.grid import Grid
 from torchpet.io.scans.mu_maps import read_mu_map
 from torchpet.io.scans.options import Options
 from torchpet.io.scans.scan_file import named_array
 from torchpet.io.scans.scan_grid import adjusted_grid, require_own_grid
 from torchpet.physics.acquisition import Acquisition
+from torchpet.physics.list_grid import suited_grid
 from torchpet.physics.list_scan import scan_of_events
 from torchpet.ranks.place import readers
 from torchpet.scan import Scan
 from torchpet.scan.checks import as_vector
+
+_SMALL = 50_000  # voxels: a usual grid up to this size is quick to sample as it is
 
 
 def scan_of_list(decoded: Acquisition, options: Options) -> Scan:
@@ -25,6 +30,8 @@ def with_options(decoded: Acquisition, options: Options) -> Acquisition:
     supplied, mu_map = decoded.supplied, decoded.mu_map
     grid, truth = adjusted_grid(decoded.grid, decoded.truth, options)
     require_own_grid(supplied.sensitivity, grid, decoded.grid)
+    if decoded.has_usual_grid and grid is decoded.grid and math.prod(grid.shape) > _SMALL:
+        grid = _suited(decoded, options)
     if supplied.scatter is None and names_scatter(options):
         supplied = supplied._replace(scatter=named_array("background", options.background).ravel())
     if options.mu_map is not None:
@@ -45,6 +52,16 @@ def with_options(decoded: Acquisition, options: Options) -> Acquisition:
         calibration=decoded.calibration * options.calibration,
         activity_unit=options.activity_unit or decoded.activity_unit,
     )
+
+
+def _suited(decoded: Acquisition, options: Options) -> Grid:
+    """The scanner's usual grid, cut to the body and with voxels that suit the counts."""
+    mu_map = decoded.mu_map
+    if options.mu_map is not None:
+        mu_map = read_mu_map(options.mu_map, options.mu_unit, decoded.grid)
+    rows, columns, size = suited_grid(decoded, mu_map)
+    chosen = Options(image_size=[rows, columns], pixel_size=size, plane_spacing=size)
+    return adjusted_grid(decoded.grid, None, chosen)[0]
 
 
 def names_scatter(options: Options) -> bool:

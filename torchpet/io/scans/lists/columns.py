@@ -44,8 +44,13 @@ class Column:
     def size(self) -> int:
         return math.prod(self.shape)
 
+    @property
+    def starts(self) -> range:
+        """The first row of each piece."""
+        return range(0, len(self), _PIECE)
+
     def __iter__(self) -> Iterator[np.ndarray]:
-        starts, arrays = range(0, len(self), _PIECE), self._arrays
+        starts, arrays = self.starts, self._arrays
         if self._whole is not None:
             yield from (self._whole[start : start + _PIECE] for start in starts)
             return

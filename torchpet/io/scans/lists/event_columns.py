@@ -10,6 +10,7 @@ from torchpet.errors.limits import show_shape
 from torchpet.io.arrays import Arrays
 from torchpet.io.scans.lists.columns import Column, column_of
 from torchpet.physics.events import EventPiece, Selection, chosen_of
+from torchpet.progress import tracked
 from torchpet.scan.events import checked_pairs
 
 
@@ -37,7 +38,8 @@ class EventColumns:
 
     def pieces(self, selection: Selection) -> Iterator[EventPiece]:
         columns = (itertools.repeat(None) if x is None else x for x in self._others.values())
-        for pairs, delayed, time, tof in zip(self._pairs, *columns, strict=False):
+        steps = tracked(self._pairs.starts, "Reading the list")
+        for _, pairs, delayed, time, tof in zip(steps, self._pairs, *columns, strict=False):
             pairs = checked_pairs(pairs, self._crystals, first=selection.events)
             flags = np.zeros(len(pairs), bool) if delayed is None else _flags(delayed)
             piece = EventPiece(pairs, flags, time, None if tof is None else _numbers("tof", tof))

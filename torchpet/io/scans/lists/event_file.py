@@ -21,6 +21,10 @@ from torchpet.ranks.place import Readers, readers
 from torchpet.scan import Events, Scan
 from torchpet.scan.scanner import DECAYS, Scanner
 
+#: The keys that state a grid, or that lie on one.
+_OF_A_GRID: tuple[str, ...] = ("image_size", "pixel_size", "image_planes", "plane_spacing")
+_OF_A_GRID += ("affine", "truth", "sensitivity")
+
 
 def holds_events(file: ScanFile) -> bool:
     return (file.holds("crystals") or file.holds("pairs")) and not file.holds("angles")
@@ -47,6 +51,7 @@ def decode_event_file(file: ScanFile, options: Options) -> Acquisition:
         EventColumns(file.arrays, len(scanner.crystals), file.scalar("duration")),
         grid,
         truth=truth_on(grid, file, grid),
+        has_usual_grid=not any(map(file.holds, _OF_A_GRID)),
         tof_fwhm=file.scalar("tof_fwhm"),
         tof_window=file.scalar("tof_window"),
         tof_bin=file.scalar("tof_bin"),

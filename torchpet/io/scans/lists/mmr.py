@@ -74,6 +74,7 @@ def decode_mmr(path: Path, options: Options) -> Acquisition:
         per_second=True,
         half_life=half_life if half_life > 0 else None,
         grid=grid,
+        has_usual_grid=True,
         notes=(short,) * (count < stated),
     )
 

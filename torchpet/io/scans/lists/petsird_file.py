@@ -49,7 +49,7 @@ def decode_petsird(path: Path, options: Options) -> Acquisition:
         if info.gantry_alignment is not None:
             alignment = np.vstack([info.gantry_alignment.matrix, [0, 0, 0, 1]])
             grid = replace(grid, placement=alignment @ grid.affine)
-    acquisition = Acquisition(events.scanner, events, grid, per_second=True)
+    acquisition = Acquisition(events.scanner, events, grid, per_second=True, has_usual_grid=True)
     if (flight := events.flight) is not None:
         acquisition.tof_fwhm, acquisition.tof_bin = flight.fwhm, flight.width
         acquisition.tof_window = flight.width * len(flight.centres)

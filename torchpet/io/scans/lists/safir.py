@@ -65,7 +65,7 @@ def decode_safir(path: Path, options: Options) -> Acquisition:
         return pairs.astype(np.int32)
 
     events = WordEvents(path, _HEADER_BYTES, _WORDS, pairs_of)
-    return Acquisition(scanner, events, grid, per_second=True)
+    return Acquisition(scanner, events, grid, per_second=True, has_usual_grid=True)
 
 
 def read_crystal_map(path: Path) -> tuple[np.ndarray, np.ndarray]:
