@@ -216,8 +216,8 @@ class Execution:
     def _save(self, folder: RunFolder, run: Run) -> None:
         run.store.sync()
         posterior = self._posterior
-        known = {"problem": self._problem, "frozen": posterior.frozen(), "centre": posterior.centre}
-        known["revision"] = self._revision
+        known = {"problem": self._problem, "revision": self._revision, "centre": posterior.centre}
+        known |= {"frozen": posterior.frozen()}
         folder.write_checkpoint(known | self._identity(run) | {"run": run.state_dict()})
 
     def _identity(self, run: Run) -> dict[str, Any]:
