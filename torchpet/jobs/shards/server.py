@@ -47,8 +47,8 @@ class Server:
 
     def _on_read(self, number: int, path: str, options: dict[str, Any], folder: str) -> None:
         with self._group.together(), contextlib.chdir(folder if os.path.isdir(folder) else "."):
-            own = read_shard(self._group, path, options)[0]
-            self._scans[number] = own.as_one_of(self._group.size)
+            if shard := read_shard(self._group, path, options):
+                self._scans[number] = shard[0].as_one_of(self._group.size)
 
     def _on_deal(self, number: int) -> None:
         with self._group.together():

@@ -13,6 +13,7 @@ from torchpet.errors import InputError
 from torchpet.io.scans import read_scan
 from torchpet.io.scans.reading import is_list
 from torchpet.jobs.shards.leader import Leader
+from torchpet.physics.binning.choice import HeldWhole
 from torchpet.ranks.group import Group
 from torchpet.ranks.place import reading_among
 from torchpet.scan import Scan
@@ -31,10 +32,16 @@ class ListSums(NamedTuple):
     by_crystal: np.ndarray
 
 
-def read_shard(group: Group, path: str, options: Mapping[str, Any]) -> tuple[Scan, ListSums]:
-    """On every rank at once: its own events with the whole list's sensitivity, and the sums."""
-    with reading_among(group):
-        own = read_scan(path, **options)
+def read_shard(group: Group, path: str, options: Mapping[str, Any]) -> tuple[Scan, ListSums] | None:
+    """On every rank at once: its own events with the whole list's sensitivity, and the sums.
+
+    None if the list turns out to be one that is binned.
+    """
+    try:
+        with reading_among(group):
+            own = read_scan(path, **options)
+    except HeldWhole:
+        return None
     totals = np.array([own.counts.size, own.total_prompts(), not own.has_whole_counts()], float)
     events, prompts, fractional = group.sum(totals).tolist()
     pooled, by_crystal = group.sum(own.fitted_counts()), group.sum(own.counts_by_crystal())
@@ -48,7 +55,10 @@ class ListShards:
         self.leader, self.number = leader, leader.number(self)
         leader.ask("read", number=self.number, path=path, options=options, folder=os.getcwd())
         with leader.group.together():
-            self.own, self.sums = read_shard(leader.group, str(path), options)
+            shard = read_shard(leader.group, str(path), options)
+        if shard is None:
+            raise HeldWhole
+        self.own, self.sums = shard
 
     def __deepcopy__(self, memo: object) -> "ListShards":
         return self
@@ -139,9 +149,13 @@ def read_share(path: str | Path, **options: Any) -> Scan:
     """``read_scan``, but that within ``on_ranks`` each rank keeps only its shard of a list.
 
     The scan then has rank 0's events, and stands for the whole list in ``reconstruct``, ``mlem``,
-    ``map_estimate`` and ``write_scan``. The options are those of ``read_scan``.
+    ``map_estimate`` and ``write_scan``. The options are those of ``read_scan``. A list that is
+    binned is held whole by rank 0, and is dealt out by views, as a sinogram is.
     """
     if (leader := Leader.current) is None or not is_list(path, options):
         return read_scan(path, **options)
-    shards = ListShards(leader, path, options)
+    try:
+        shards = ListShards(leader, path, options)
+    except HeldWhole:
+        return read_scan(path, **options)
     return ShardedList(**_fields_of(shards.own), shards=shards)

@@ -12,8 +12,8 @@ from torchpet.io.scans.options import Options
 from torchpet.io.scans.scan_file import named_array
 from torchpet.io.scans.scan_grid import adjusted_grid, require_own_grid
 from torchpet.physics.acquisition import Acquisition
+from torchpet.physics.binning.choice import scan_of_acquisition
 from torchpet.physics.list_grid import suited_grid
-from torchpet.physics.list_scan import scan_of_events
 from torchpet.ranks.place import readers
 from torchpet.scan import Scan
 from torchpet.scan.checks import as_vector
@@ -22,7 +22,10 @@ _SMALL = 50_000  # voxels: a usual grid up to this size is quick to sample as it
 
 
 def scan_of_list(decoded: Acquisition, options: Options) -> Scan:
-    return scan_of_events(with_options(decoded, options), window_of(options), readers())
+    binned = None if options.binned == "auto" else bool(options.binned)
+    return scan_of_acquisition(
+        with_options(decoded, options), window_of(options), readers(), binned
+    )
 
 
 def with_options(decoded: Acquisition, options: Options) -> Acquisition:
