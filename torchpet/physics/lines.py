@@ -9,8 +9,10 @@ from torchpet.scan.mu_map import MuMap
 
 def attenuated(scan: Scan, mu_map: MuMap, scatter_left_in: bool) -> Scan:
     """The scan with the map in its factors. It must have all its bins: a list does not."""
-    survival = np.exp(-mu_map.integrals(scan.geometry))
-    factors = survival if scan.factors is None else scan.factors * survival
+    factors = np.negative(mu_map.integrals(scan.geometry), order="C")
+    np.exp(factors, out=factors)  # in place, since there can be tens of millions
+    if scan.factors is not None:
+        factors *= scan.factors
     scan = scan.with_bins(factors=factors, mu_map=mu_map)
     check_lines(scan, None, scatter_left_in)
     return scan

@@ -5,6 +5,8 @@ import numpy as np
 from torchpet.grid import Grid
 from torchpet.scan.geometry import Geometry, Lines, ParallelBeam
 from torchpet.scan.line_integrals import line_integrals
+from torchpet.scan.oblique import ObliqueSinograms
+from torchpet.scan.oblique_integrals import oblique_integrals
 
 
 class MuMap:
@@ -31,6 +33,9 @@ class MuMap:
         """∫ μ dl along the whole line of each bin, whatever its time of flight."""
         if isinstance(geometry, ParallelBeam):
             return line_integrals(self.mu, self.grid, geometry.angles, geometry.bin_positions)
+        if isinstance(geometry, ObliqueSinograms):
+            integrals = oblique_integrals(self.mu, self.grid, self.centre, geometry)
+            return np.broadcast_to(integrals, geometry.shape)
         return np.concatenate([self._along(*piece.lines()) for _, piece in geometry.pieces()])
 
     def survival(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -6,7 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchpet.physics.consistency.oblique import some_lines
 from torchpet.scan import Scan
+from torchpet.scan.oblique import ObliqueSinograms
 from torchpet.scan.pools import Sample
 
 _VIEWS, _BINS = 24, 64  # at most, in half a turn
@@ -109,6 +111,8 @@ def pool_lines(scan: Scan, sample: np.ndarray | None, survival: OfLines, beside:
 
 def _share(scan: Scan) -> tuple[list[np.ndarray], int]:
     """The ends, counts, factors and background of one bin in so many."""
+    if isinstance(scan.geometry, ObliqueSinograms):
+        return some_lines(scan, scan.geometry, _MOST_LINES)
     stride, parts = 1 + scan.counts.size // _MOST_LINES, []
     random = np.random.default_rng(0)
     for piece in scan.pieces():

@@ -5,8 +5,10 @@ import math
 import numpy as np
 
 from torchpet.errors import InputError
+from torchpet.physics.consistency.oblique import some_events
 from torchpet.physics.events import EventPiece
 from torchpet.scan import Events, Scan
+from torchpet.scan.oblique import ObliqueSinograms
 from torchpet.scan.scanner import Scanner
 
 _BEYOND = 0.1  # of the trues, which cannot come from outside the scanner
@@ -42,6 +44,8 @@ def sign_note(scan: Scan) -> list[str]:
     from torchpet.kernels.separable import blur
     from torchpet.scan.geometry import Lines
 
+    if isinstance(scan.geometry, ObliqueSinograms) and scan.geometry.tof is not None:
+        scan = some_events(scan, scan.geometry, 2 * _TESTED - 1)
     geometry, grid = scan.geometry, scan.grid
     if not isinstance(geometry, Events | Lines) or geometry.timing.offsets is None:
         return []

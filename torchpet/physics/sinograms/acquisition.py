@@ -10,7 +10,7 @@ from torchpet.grid import Grid
 from torchpet.physics.sinograms.layout import Sinograms
 from torchpet.scan.mu_map import MuMap
 
-Where = tuple[np.ndarray, ...] | EllipsisType
+Where = tuple[np.ndarray, ...] | tuple[slice, slice, slice] | EllipsisType
 """Some (axial, view, bin) of a segment, or all."""
 
 
@@ -46,3 +46,8 @@ class SinogramAcquisition:
     mu_map: MuMap | None = None
     calibration: float = 1.0
     activity_unit: str = "a.u."
+
+    @property
+    def has_scatter_left_in(self) -> bool:
+        """Whether the background may lack the scatter."""
+        return self.background is None or self.is_additive

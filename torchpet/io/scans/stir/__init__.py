@@ -1,1 +1,1 @@
-"""STIR's sinograms: rebinned to planes, or in full 3-D as a list of their bins."""
+"""STIR's sinograms: rebinned to planes, or in full 3-D."""

@@ -66,6 +66,7 @@ class Companion:
             try:
                 return checked_bins(self._name, values, live)
             except InputError as error:
-                raise InputError(
-                    f"in the segment of ring differences {segment.low} to {segment.high}, {error}"
-                ) from None
+                place = f"the segment of ring differences {segment.low} to {segment.high}"
+                if where is not ... and isinstance(where[-1], slice) and where[-1].start:
+                    place += f", from radial bin {where[-1].start} on"
+                raise InputError(f"in {place}, {error}") from None

@@ -1,4 +1,4 @@
-"""The reader of STIR's sinograms in full 3-D: a list of the bins that have counts."""
+"""The reader of STIR's sinograms in full 3-D."""
 
 from pathlib import Path
 
@@ -52,4 +52,4 @@ def read_in_3d(data: ProjectionData, own_grid: Grid, options: Options) -> Scan:
     check_span_options(data, options)
     if options.mu_map is not None:
         acquisition.mu_map = read_mu_map(options.mu_map, options.mu_unit, grid)
-    return scan_of_sinograms(acquisition)
+    return scan_of_sinograms(acquisition, options.binned)
