@@ -19,7 +19,7 @@ _PUBLIC = {
     "errors": ("InputError", "InputWarning"),
     "errors.ranks": ("RankLost",),
     "grid": ("Grid",),
-    "scan": ("Scan", "Geometry", "Lines", "Events", "ParallelBeam"),
+    "scan": ("Scan", "Geometry", "Lines", "Events", "ParallelBeam", "ObliqueSinograms"),
     "io.scans": ("read_scan", "write_scan"),
     "io.images": ("read_on_grid",),
     "io.runs.result": ("Result",),

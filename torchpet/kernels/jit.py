@@ -23,6 +23,11 @@ def inline(function: Callable[..., Any]) -> Any:
     return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
+def uncounted(function: Callable[..., Any]) -> Any:
+    """As ``inline``, for a helper that makes no arrays. It counts no references to its own."""
+    return numba.njit(forceinline=True, no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function)
+
+
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function whose ``prange`` loops are threaded, and cache it on disk."""
     compiled = cached(function, parallel=True, **_OPTIONS)

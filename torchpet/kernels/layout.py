@@ -17,6 +17,7 @@ from torch import Tensor
 
 from torchpet.kernels.lanes import WIDTH
 
+_SMALL = 2**12  # values: the allocator itself recycles arrays up to this size
 _PLAIN = ContextVar("plain", default=False)
 _MADE: ContextVar[dict[int, list[np.ndarray]] | None] = ContextVar("made", default=None)
 
@@ -51,7 +52,8 @@ def recycling() -> Iterator[None]:
 
 def empty(shape: tuple[int, ...]) -> np.ndarray:
     """An array aligned to cache lines, which NumPy's own are not."""
-    size, made = math.prod(shape), _MADE.get()
+    size = math.prod(shape)
+    made = _MADE.get() if size > _SMALL else None
     grain = 1 << max(size.bit_length() - 3, 0)  # so that pieces of like sizes share their arrays
     rounded = -(-size // grain) * grain
     rooms = [] if made is None else made.setdefault(rounded, [])

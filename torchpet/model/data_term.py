@@ -11,12 +11,13 @@ from torchpet.model.data.binned import BinnedData
 from torchpet.model.data.coverage import check_coverage
 from torchpet.model.data.list_identity import holds_for
 from torchpet.model.data.list_mode import HistogrammedData, ListModeData
+from torchpet.model.data.oblique import ObliqueData
 from torchpet.model.data.term import DataTerm, LocalData, Summed
 from torchpet.model.forward.model import Parts
 from torchpet.model.likelihoods import Likelihood, Poisson
 from torchpet.model.operators import Operator, Radon
 from torchpet.model.revision import LATEST
-from torchpet.scan import Scan
+from torchpet.scan import ObliqueSinograms, Scan
 
 __all__ = ["DataTerm", "data_term_of"]
 
@@ -64,11 +65,18 @@ def data_term_of(
                 "list's own values do not tell. Store background and background_total in the "
                 "event file."
             )
-    data = _of_a_list(scan, parts, is_whole) if is_list else BinnedData(scan, parts)
+    data = _of_a_list(scan, parts, is_whole) if is_list else _of_bins(scan, parts)
     check_coverage(data.model, summed, of_events=is_list)
     if isinstance(data, ListModeData):
         data.fix_constant(summed)
     return data
+
+
+def _of_bins(scan: Scan, parts: Parts) -> LocalData:
+    is_fused = type(parts.operator) is Radon and parts.likelihood.is_fixed
+    if is_fused and isinstance(scan.geometry, ObliqueSinograms):
+        return ObliqueData(scan, parts)
+    return BinnedData(scan, parts)
 
 
 def _of_a_list(scan: Scan, parts: Parts, is_whole: bool) -> LocalData:

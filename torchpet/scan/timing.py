@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from torchpet.kernels.lines_table import Flight
 
 KEYS = ("tof", "tof_fwhm", "tof_bin")
-_SIGMA_PER_FWHM = 1 / np.sqrt(8 * np.log(2))
+SIGMA_PER_FWHM = 1 / np.sqrt(8 * np.log(2))
 
 
 class Timing:
@@ -46,4 +46,4 @@ class Timing:
 
         if self.offsets is None:
             return None
-        return Flight(self.offsets, self.fwhm * _SIGMA_PER_FWHM, self.bin)
+        return Flight(self.offsets, self.fwhm * SIGMA_PER_FWHM, self.bin)

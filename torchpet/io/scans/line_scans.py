@@ -1,4 +1,4 @@
-"""The reader of scan files that give the two ends of each bin's line."""
+"""The reader of scan files that give the two ends of each bin's line, or oblique sinograms."""
 
 from typing import Any
 
@@ -12,12 +12,13 @@ from torchpet.io.scans.scan_file import ScanFile
 from torchpet.io.scans.scan_grid import adjusted_grid, require_own_grid, stated_grid, truth_on
 from torchpet.io.scans.stored_mu import stored_mu_map
 from torchpet.physics.lines import attenuated
-from torchpet.scan import Scan
+from torchpet.scan import ObliqueSinograms, Scan
 from torchpet.scan.checks import checked_bins, checked_mask, expanded
 from torchpet.scan.geometry import Geometry, Lines
 from torchpet.scan.pools import Sample, checked_sample
 
 _ENDS = ("first", "second")
+_OBLIQUE = ("view_angles", "radial_positions", "segment_slopes", "axial_positions")
 _PER_BIN = ("mask", "factors", "background")  # the mask first, which excuses the others' faults
 
 
@@ -39,6 +40,18 @@ def read_line_scan(file: ScanFile, options: Options) -> Scan:
             "Store the grid's number of planes, or 0 for a 2-D image that ignores z."
         )
     return read_prepared(file, lines, options)
+
+
+def holds_oblique(file: ScanFile) -> bool:
+    return all(map(file.holds, _OBLIQUE)) and not file.holds("angles")
+
+
+def read_oblique_scan(file: ScanFile, options: Options) -> Scan:
+    given: dict[str, Any] = {name: file.get(name) for name in (*_OBLIQUE, "tof_offsets")}
+    given |= {name: file.scalar(name) for name in ("tof_fwhm", "tof_bin")}
+    if (spread := file.get("line_spread")) is not None:
+        given["line_spread"] = spread
+    return read_prepared(file, ObliqueSinograms(**given), options)
 
 
 def read_prepared(file: ScanFile, lines: Geometry, options: Options) -> Scan:

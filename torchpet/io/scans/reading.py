@@ -9,7 +9,12 @@ import numpy as np
 
 from torchpet.errors import InputError
 from torchpet.io.files import naming, split_key, writing
-from torchpet.io.scans.line_scans import holds_lines, read_line_scan
+from torchpet.io.scans.line_scans import (
+    holds_lines,
+    holds_oblique,
+    read_line_scan,
+    read_oblique_scan,
+)
 from torchpet.io.scans.lists.event_file import holds_events, read_event_file
 from torchpet.io.scans.lists.vendors import READERS
 from torchpet.io.scans.options import Options, with_options
@@ -30,7 +35,11 @@ _MOST_COMPRESSED = 2**20  # bins
 # How to know each kind of file, and its reader: first the formats of scanners and other software,
 _SCANNERS = ((is_petric, read_petric), *READERS, (is_oblique, read_oblique))
 # and then files of named arrays. Any other file is taken for a sinogram.
-_READERS = ((holds_lines, read_line_scan), (holds_events, read_event_file))
+_READERS = (
+    (holds_oblique, read_oblique_scan),
+    (holds_lines, read_line_scan),
+    (holds_events, read_event_file),
+)
 
 
 @with_options

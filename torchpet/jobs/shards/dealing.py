@@ -8,9 +8,9 @@ import numpy as np
 from torchpet.errors import InputError
 from torchpet.grid import Grid
 from torchpet.jobs.shards.leader import Leader
-from torchpet.scan import Events, Lines, ParallelBeam, Scan
+from torchpet.scan import Events, Lines, ObliqueSinograms, ParallelBeam, Scan
 
-_GEOMETRIES = {kind.__name__: kind for kind in (ParallelBeam, Lines, Events)}
+_GEOMETRIES = {kind.__name__: kind for kind in (ParallelBeam, Lines, Events, ObliqueSinograms)}
 #: The fields that a data term needs, beside the geometry and the grid.
 _SENT = (
     *("counts", "factors", "background", "mask", "activity_unit", "length_unit"),

@@ -166,32 +166,43 @@ class LocalData(DataTerm):
         into: Gradients | None = None,
     ) -> tuple[Tensor, Tensor]:
         model = self.model
-        total, back = image.new_zeros(len(image), dtype=torch.float64), None
         image, unsharpened = model.sharpening.with_backward(image)
         with self.given(at):
-            transformed = model.transform(image)
-            for block, fused in self._summands():
-                part = None
-                if fused is not None and not value:
-                    part = fused(transformed)
-                else:
-                    integrals = block.projection.project(transformed)
-                    if value:
-                        total = total + block.likelihood(integrals)
-                    if gradient:
-                        along = block.likelihood.gradient(integrals)
-                        part = block.projection.back_project(along)
-                        block.unknowns.add_gradients(into, block.likelihood, integrals)
-                        if model.is_opaque:
-                            project = block.projection.project
-                            model.unknowns.add_gradients(into, project, image, along)
-                if part is not None:
-                    back = part if back is None else back + part
+            total, back = self._sum_of_blocks(image, model.transform(image), value, gradient, into)
             if back is None:
                 return total, image
             if not model.is_opaque:
                 model.unknowns.add_gradients(into, model.transform, image, back)
             return total, unsharpened(model.transform_adjoint(back))
+
+    def _sum_of_blocks(
+        self,
+        image: Tensor,
+        transformed: Tensor,
+        value: bool,
+        gradient: bool,
+        into: Gradients | None,
+    ) -> tuple[Tensor, Tensor | None]:
+        """Φ, and its gradient in the transformed image."""
+        total, back = image.new_zeros(len(image), dtype=torch.float64), None
+        for block, fused in self._summands():
+            part = None
+            if fused is not None and not value:
+                part = fused(transformed)
+            else:
+                integrals = block.projection.project(transformed)
+                if value:
+                    total = total + block.likelihood(integrals)
+                if gradient:
+                    along = block.likelihood.gradient(integrals)
+                    part = block.projection.back_project(along)
+                    block.unknowns.add_gradients(into, block.likelihood, integrals)
+                    if self.model.is_opaque:
+                        project = block.projection.project
+                        self.model.unknowns.add_gradients(into, project, image, along)
+            if part is not None:
+                back = part if back is None else back + part
+        return total, back
 
     def _summands(self) -> list[tuple[Block, LinearMap | None]]:
         """The blocks whose energies add up to Φ, each with a quicker way to its gradient."""
@@ -213,6 +224,10 @@ class LocalData(DataTerm):
             torch.where(mean > 0, own.counts * (own.factors / mean) ** 2, 0)
             for own, mean in self.expected(image, at)
         ]
+        return self.weighted_normal(weights, at)
+
+    def weighted_normal(self, weights: list[Tensor], at: Position | None) -> LinearMap:
+        """Multiplies by Aᵀ weights A. The weights come block by block, and are 0 in dead bins."""
 
         def product(change: Tensor) -> Tensor:
             with self.given(at):

@@ -37,9 +37,9 @@ def absorb(
         terms = zip(values, factors, weights, strict=True)
         return data.back_project((part * (own * weight) for part, own, weight in terms), at)
 
-    fitted = conjugate_gradients(
-        lambda images: back(trues(images)), back(changes), lambda x: scale * x, _STEPS
-    )[0]
+    pairs = zip(factors, weights, strict=True)
+    normal = data.weighted_normal([own**2 * weight for own, weight in pairs], at)
+    fitted = conjugate_gradients(normal, back(changes), lambda x: scale * x, _STEPS)[0]
     for change, explained in zip(changes, trues(fitted), strict=True):
         change -= explained
     return fitted

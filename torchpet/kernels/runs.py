@@ -1,0 +1,67 @@
+"""A numba type for eight neighbouring values of 16 chains, which stays in registers as a whole.
+
+Offsets are flat, and no bounds are checked.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, models, register_model
+
+from torchpet.kernels.lanes import WIDTH, _pointer
+
+LENGTH = 8
+#: The float32 values in a run.
+SIZE = LENGTH * WIDTH
+_FLOATS = ir.VectorType(ir.FloatType(), SIZE)
+_FIRST = ir.VectorType(ir.IntType(32), SIZE)(None)
+
+
+class Run(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="Run")
+
+
+@register_model(Run)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _FLOATS)
+
+
+_RUN = Run()
+
+
+@intrinsic
+def zero_run(_: Any) -> Any:
+    return _RUN(), lambda context, builder, signature, args: _FLOATS(None)
+
+
+@intrinsic
+def load_run(_: Any, array: Any, offset: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_pointer(context, builder, signature, args, _FLOATS), align=4)
+
+    return _RUN(array, offset), generate
+
+
+@intrinsic
+def store_run(_: Any, array: Any, offset: Any, run: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        builder.store(args[2], _pointer(context, builder, signature, args, _FLOATS), align=4)
+        return context.get_dummy_value()
+
+    return types.void(array, offset, run), generate
+
+
+@intrinsic
+def add_scaled(_: Any, total: Any, weight: Any, run: Any) -> Any:
+    """total + weight * run."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        scalar = context.cast(builder, args[1], signature.args[1], types.float32)
+        one = builder.insert_element(_FLOATS(ir.Undefined), scalar, ir.IntType(32)(0))
+        scaled = builder.fmul(builder.shuffle_vector(one, one, _FIRST), args[2], flags=["contract"])
+        return builder.fadd(args[0], scaled, flags=["contract"])
+
+    return _RUN(total, weight, run), generate
