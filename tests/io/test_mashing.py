@@ -22,12 +22,15 @@ def read(path, **options):
 @pytest.mark.parametrize("form", [{"arc": False, "mashing": 4}, {"times": 5}])
 def test_planes_finer_than_the_rings_give_the_counts(tmp_path, form):
     made = Sinograms(**{"segments": [(2, 2), (-3, -3)]} | form)
-    scan = read(made.save(tmp_path / "a.hs"), **GRID)
+    # Plain line integrals keep the pixels' blur, which is more than Joseph's: so finer pixels.
+    scan = read(made.save(tmp_path / "a.hs"), **GRID | {"image_size": 59, "pixel_size": 1.75})
     assert isinstance(scan.geometry, ObliqueSinograms) and misfit(scan) < 0.02
     assert not any("sign" in note for note in scan.notes)
 
 
-def test_every_axis_is_mashed_and_the_model_still_gives_the_counts(tmp_path, monkeypatch):
+def test_all_but_the_axial_bins_are_mashed_and_the_model_still_gives_the_counts(
+    tmp_path, monkeypatch
+):
     fine = {"RINGS": 24, "RING_SPACING": 2.0, "VIEWS": 90, "BINS": 70, "BIN_SIZE": 1.5}
     for name, value in fine.items():
         monkeypatch.setattr(made_by, name, value)
@@ -37,7 +40,7 @@ def test_every_axis_is_mashed_and_the_model_still_gives_the_counts(tmp_path, mon
     given = {"factors": Sinograms(made.segments).save(tmp_path / "f.hs", factors)}
     given |= {"image_size": 26, "pixel_size": 3.0, "image_planes": 25, "plane_spacing": 3.0}
     scan = read(made.save(tmp_path / "a.hs", counts), background=1e-3, **given)
-    assert np.all(np.less(scan.counts.shape, (90, 70, 7, 8, 47)))
+    assert np.all(np.less(scan.counts.shape[:4], (90, 70, 7, 8)))
     assert scan.counts.sum() == sum(x.sum() for x in counts)
     assert scan.background.sum() == pytest.approx(1e-3 * sum(x.size for x in counts), rel=1e-4)
     assert misfit(scan) < 0.04

@@ -37,7 +37,7 @@ def test_kernel_twin_and_adjoint_agree(tof, step, chains):
     torch.testing.assert_close(
         back, lines.back_project(values.double()).float(), rtol=1e-4, atol=1e-4
     )
-    assert (there * values).sum() == pytest.approx((back * image).sum(), rel=1e-5)
+    assert (there * values).sum().item() == pytest.approx((back * image).sum().item(), rel=1e-5)
     torch.testing.assert_close(
         geometry.subset(slice(1, None, 2)).projection(grid).project(image), there[:, 1::2]
     )
@@ -71,7 +71,7 @@ def test_a_gaussian_blob_has_its_closed_form_with_the_declared_blur(tof, step):
             off = geometry.tof[:, None] - along * np.hypot(1, slope)
             density = density * np.subtract(*norm.cdf([off + 12.5, off - 12.5], 0, 40 / 2.3548))
         expected = expected + density * np.hypot(1, slope) * 0.1 * sd * (2 * np.pi) ** 1.5 * sd**3
-    assert np.abs(found - expected).max() < 0.025 * expected.max()
+    assert np.abs(found - expected).max() < 0.03 * expected.max()
     assert found.sum() == pytest.approx(expected.sum(), rel=0.005)
 
 

@@ -71,7 +71,7 @@ class ObliqueLines:
         views, radials, segments, _, axials = self.shape
         wanted, rows = np.ones(views * radials, bool), np.ones((segments, axials), bool)
         if live is not None:
-            wanted, rows = live.any((2, 3, 4)).ravel(), live.any((0, 1, 3))
+            wanted, rows = live.max((2, 3, 4)).ravel(), live.max((0, 1, 3))
         tasks = sorted(  # tasks at one height share what is in the cache
             (axial, segment)
             for segment, row in enumerate(map(np.flatnonzero, rows))
@@ -96,14 +96,14 @@ class ObliqueLines:
         cells, columns = (room[: count * n].reshape(count, n) for n in (samples, length))
         back = empty(cells.shape) if job.backward else cells
         out = empty((*layout.shape, lanes) if job.backward else (1, 1, 1, lanes))
-        values = np.zeros(lanes)
+        values, (depth, tofs) = np.zeros(lanes), tables.gains.shape[2:]
         for lane in range(0, lanes, WIDTH):
             if image is not None:
                 pixels = empty((math.prod(layout.shape[1:]), length))
                 slabs_loops.to_columns(image, lane, pixels)
                 slabs_loops.to_cells(pixels, self._across, self._axial, self._slabs, scratch, cells)
             sizes = Sizes(self.shape[-1], layout.phases, layout.samples, lane, lanes)
-            work = empty((directions, oblique_loops.scratch_size(*tables.gains.shape[2:], sizes)))
+            work = empty((directions, oblique_loops.scratch_size(depth, tofs, sizes)))
             sums = np.zeros((directions, WIDTH))
             oblique_loops.sweep(tables, job, sizes, cells, back, work, sums)
             values[lane : lane + WIDTH] = sums.sum(0)

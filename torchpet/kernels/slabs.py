@@ -77,7 +77,7 @@ class Layout(NamedTuple):
     @property
     def samples(self) -> int:
         """In each phase of a column."""
-        count = self.shape[0] * self.plane / self.step + 2 * _widest(self.axial_variances()) + 3
+        count = self.shape[0] * self.plane / self.step + 3
         return math.ceil(count / self.phases)
 
     def across_variances(self) -> np.ndarray:
@@ -108,13 +108,17 @@ def _widest(variances: np.ndarray) -> int:
     return math.ceil(2 * variances.max())
 
 
-def _blur(count: int, variance: float) -> sparse.csr_array:
-    """The narrowest binomial blur that has this variance."""
+def _taps(variance: float) -> tuple[np.ndarray, np.ndarray]:
+    """The offsets and weights of the narrowest binomial blur that has this variance."""
     taps, passes = np.ones(1), math.ceil(2 * variance)
     for _ in range(passes):
         side = variance / passes / 2
         taps = np.convolve(taps, [side, 1 - 2 * side, side])
-    offsets = range(-passes, passes + 1)
+    return np.arange(-passes, passes + 1), taps
+
+
+def _blur(count: int, variance: float) -> sparse.csr_array:
+    offsets, taps = _taps(variance)
     return sparse.diags_array(taps, offsets=offsets, shape=(count, count), format="csr")
 
 
@@ -126,17 +130,22 @@ def _neighbours(places: np.ndarray) -> tuple[tuple[np.ndarray, np.ndarray], ...]
 
 @functools.lru_cache(maxsize=2)
 def to_samples(layout: Layout) -> sparse.csr_array:
-    """From the planes to ``(slab, phase, sample)``, with each slab's axial blur."""
+    """From the planes to ``(slab, phase, sample)``, with each slab's axial blur.
+
+    The blur is reflected at the image's ends: a bin's lines do not spread out of the scanner.
+    """
     planes, count, points = layout.shape[0], layout.samples * layout.phases, 64
-    z = ((np.arange(planes * points) + 0.5) / points - planes / 2) * layout.plane
-    own = np.arange(planes * points) // points
-    tents = sum(
-        sparse.csr_array((weight, (index, own)), shape=(count, planes))
-        for index, weight in _neighbours(z / layout.step + (count - 1) / 2)
-    ) * (layout.plane / layout.step / points)
-    by_phase = np.arange(count).reshape(-1, layout.phases).T.ravel()
-    blurred = [(_blur(count, v) @ tents)[by_phase] for v in layout.axial_variances()]
-    return sparse.vstack(blurred, format="csr")
+    length, own = planes * layout.plane, np.arange(planes * points) // points
+    z = (np.arange(planes * points) + 0.5) * layout.plane / points
+    by_phase, slabs = np.arange(count).reshape(-1, layout.phases).T.ravel(), []
+    for variance in layout.axial_variances():
+        offsets, taps = _taps(variance)
+        moved = length / 2 - np.abs((z + offsets[:, None] * layout.step) % (2 * length) - length)
+        matrix = np.zeros((count, planes))
+        for index, weight in _neighbours(moved / layout.step + (count - 1) / 2):
+            np.add.at(matrix, (index, own), taps[:, None] * weight)
+        slabs.append(matrix[by_phase] * (layout.plane / layout.step / points))
+    return sparse.csr_array(np.vstack(slabs))
 
 
 @functools.lru_cache(maxsize=24)

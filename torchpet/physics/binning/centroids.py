@@ -46,7 +46,7 @@ def centroid_lines(binning: Binning, sums: PairSums) -> ObliqueSinograms:
         positions.reshape(views, radials),
         per_length[:, None] * rises,
         offsets[:, None] + along.axial_heights,
-        *(() if tof is None else (tof.centres, tof.fwhm, tof.width)),
+        *((None, None, None) if tof is None else (tof.centres, tof.fwhm, tof.width)),
         line_spread=spread,
     )
 

@@ -29,7 +29,7 @@ def some_lines(scan: Scan, lines: ObliqueSinograms, most: int) -> tuple[list[np.
 
     def by_time(values: np.ndarray | None, default: float) -> np.ndarray:
         values = np.broadcast_to(default if values is None else values, lines.shape)
-        return values[*where[:3], :, where[3]]
+        return np.moveaxis(values, 3, 4)[where]
 
     factors = by_time(scan.factors, 1.0) * by_time(scan.mask, 1.0)
     counts, background = (by_time(x, 0.0) * (factors > 0) for x in (scan.counts, scan.background))
@@ -47,6 +47,7 @@ def some_events(scan: Scan, lines: ObliqueSinograms, most: int) -> Scan:
     chosen = np.searchsorted(totals, np.arange(0.5, totals[-1], max(totals[-1] / most, 1)))
     *where, time, axial = np.unravel_index(chosen, lines.shape)
     first, second = _ends(lines, (*where, axial), reach(scan.grid))
+    assert lines.tof is not None
     events = Lines(first, second, lines.tof[time], lines.tof_fwhm, lines.tof_bin)
     seen = np.zeros(scan.grid.shape)
     for part, own in lines.pieces():

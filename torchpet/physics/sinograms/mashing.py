@@ -127,20 +127,23 @@ class Mashing:
 
         The depth along a line grows toward STIR's first detector, against rises and offsets.
         """
-        data, timing = self.data, {}
+        data, tof, fwhm, width = self.data, None, None, None
         angles, angle_variance = self.views.moments(data.angles)
         positions, position_variance = self.radial.moments(data.positions)
         chords = 2 * np.sqrt(data.radius**2 - positions**2)
         slope_variance = self.rise_variance / (2 * data.radius) ** 2
         if flight := data.flight:
-            timing = {"tof": -self.times.moments(flight.offsets)[0], "tof_fwhm": flight.fwhm}
-            timing["tof_bin"] = self.times_joined * flight.width
+            tof, fwhm = -self.times.moments(flight.offsets)[0], flight.fwhm
+            width = self.times_joined * flight.width
         variances = [angle_variance, position_variance, slope_variance, self.height_variance]
         return ObliqueSinograms(
-            *np.meshgrid(angles, positions, indexing="ij"),
+            angles,
+            positions,
             -self.rises / chords[:, None],
             self.heights,
-            **timing,
+            tof,
+            fwhm,
+            width,
             line_spread=np.sqrt(variances),
         )
 
