@@ -24,6 +24,15 @@ def _anatomy(scan, **more):
     return Anatomy(labels=1 + (scan.truth > scan.truth.mean()), error=5.0, **more)
 
 
+def _oblique():
+    angles, tof = np.arange(4) * np.pi / 4, ([-10, 10], 30, 20)
+    lines = [-8, -3, 3, 8], [-0.1, 0.1], [-3, 0, 3]
+    geometry = torchpet.ObliqueSinograms(angles, *lines, *tof, line_spread=(0.05, 1, 0.02, 0.5))
+    counts = np.random.default_rng(0).poisson(8, geometry.shape)
+    grid = torchpet.Grid((3, 4, 4), 5.0, 5.0)
+    return torchpet.Scan(counts, geometry=geometry, grid=grid, background=0.5)
+
+
 def _cases():
     """For each kind of run: its scan, its components, and when it is stopped, if it is."""
     plain, blurred = (torchpet.simulate(**_SINOGRAM, fwhm=fwhm) for fwhm in (0, 30))
@@ -34,6 +43,7 @@ def _cases():
     return {
         "": (plain, background, None),
         "_list": (listed, {"operator": Radon(fwhm=30)}, None),
+        "_oblique": (_oblique(), {"operator": Radon(fwhm=6)}, None),
         "_labels": (blurred, labelled | {"operator": Radon(fwhm=30)}, None),
         "_unknowns": (blurred, unknowns, None),
         "_list_labels_unknowns": (listed, unknowns | {"anatomy": _anatomy(listed)}, None),
