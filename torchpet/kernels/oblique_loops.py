@@ -13,7 +13,17 @@ from numba import prange
 from torchpet.kernels import special
 from torchpet.kernels.jit import kernel, uncounted
 from torchpet.kernels.lanes import WIDTH, accumulate, if_less, item, load, spread, store
-from torchpet.kernels.runs import LENGTH, SIZE, add_scaled, load_run, store_run, zero_run
+from torchpet.kernels.runs import (
+    LENGTH,
+    SIZE,
+    add_scaled,
+    advanced,
+    delayed,
+    last,
+    load_run,
+    store_run,
+    zero_run,
+)
 
 #: What is done at a bin with its line integral p. ``WRITE`` stores it in the data, and ``READ``
 #: takes the data in its place. ``WEIGH`` multiplies by the data. ``POISSON`` gives Φ's gradient and
@@ -86,6 +96,28 @@ def _tap(taps: Any, at: int, axial: int, samples: int) -> int:
 
 
 @uncounted
+def _gathered(total: Any, work: Any, first: int, second: int, near: float, far: float) -> Any:
+    """Add two runs of a column, with weights. If they overlap, the values are loaded once."""
+    run = load_run(work, first)
+    if second == first + WIDTH:
+        shifted = advanced(run, load_run(work, first + SIZE))
+        return add_scaled(add_scaled(total, near, run), far, shifted)
+    return add_scaled(add_scaled(total, near, run), far, load_run(work, second))
+
+
+@uncounted
+def _scatter(run: Any, work: Any, first: int, second: int, near: float, far: float) -> None:
+    """The adjoint of ``_gathered``."""
+    total = add_scaled(load_run(work, first), near, run)
+    if second == first + WIDTH:
+        store_run(work, first, add_scaled(total, far, delayed(run)))
+        store(work, first + SIZE, load(work, first + SIZE) + last(run) * far)
+    else:
+        store_run(work, first, total)
+        store_run(work, second, add_scaled(load_run(work, second), far, run))
+
+
+@uncounted
 def _direction(
     tables: Any,
     job: Any,
@@ -144,10 +176,9 @@ def _direction(
                 for k in range(low, high):
                     share = item(shares, own + k)
                     weight = item(gains, gain + k) if tofs == 1 else np.float32(1)
-                    run = load_run(work, _tap(taps, (own + k) * 4, axial, samples))
-                    total = add_scaled(total, weight - weight * share, run)
-                    run = load_run(work, _tap(taps, (own + k) * 4 + 2, axial, samples))
-                    total = add_scaled(total, weight * share, run)
+                    a = _tap(taps, (own + k) * 4, axial, samples)
+                    b = _tap(taps, (own + k) * 4 + 2, axial, samples)
+                    total = _gathered(total, work, a, b, weight - weight * share, weight * share)
                     if tofs > 1:
                         store_run(work, by_slab + k * SIZE, total)
                         total = zero_run()
@@ -176,10 +207,9 @@ def _direction(
                             if part > 0:
                                 total = add_scaled(total, part, load_run(work, by_tof + t * SIZE))
                     share = item(shares, own + k) * weight
-                    at = returning + _tap(taps, (own + k) * 4, axial, samples)
-                    store_run(work, at, add_scaled(load_run(work, at), weight - share, total))
-                    at = returning + _tap(taps, (own + k) * 4 + 2, axial, samples)
-                    store_run(work, at, add_scaled(load_run(work, at), share, total))
+                    a = returning + _tap(taps, (own + k) * 4, axial, samples)
+                    b = returning + _tap(taps, (own + k) * 4 + 2, axial, samples)
+                    _scatter(total, work, a, b, weight - share, share)
 
         for k in range(low, high if job.backward else low):
             left, right = tables.weights[line, k, 0], tables.weights[line, k, 1]

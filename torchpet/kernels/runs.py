@@ -9,7 +9,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, models, register_model
 
-from torchpet.kernels.lanes import WIDTH, _pointer
+from torchpet.kernels.lanes import _LANES, WIDTH, _pointer
 
 LENGTH = 8
 #: The float32 values in a run.
@@ -65,3 +65,30 @@ def add_scaled(_: Any, total: Any, weight: Any, run: Any) -> Any:
         return builder.fadd(args[0], scaled, flags=["contract"])
 
     return _RUN(total, weight, run), generate
+
+
+def _window(builder: Any, first: Any, second: Any, start: int, length: int = SIZE) -> Any:
+    """Some of the values of two runs that are laid end to end."""
+    places = ir.VectorType(ir.IntType(32), length)(list(range(start, start + length)))
+    return builder.shuffle_vector(first, second, places)
+
+
+@intrinsic
+def advanced(_: Any, run: Any, following: Any) -> Any:
+    """The run one place on: without its first value, and with the first of the ``following``."""
+    return _RUN(run, following), lambda c, builder, s, args: _window(builder, *args, WIDTH)
+
+
+@intrinsic
+def delayed(_: Any, run: Any) -> Any:
+    """Zero, and then all but the ``last`` value."""
+    return _RUN(run), lambda c, builder, s, args: _window(
+        builder, _FLOATS(None), *args, SIZE - WIDTH
+    )
+
+
+@intrinsic
+def last(_: Any, run: Any) -> Any:
+    return _LANES(run), lambda c, builder, s, args: _window(
+        builder, *args, *args, SIZE - WIDTH, WIDTH
+    )
