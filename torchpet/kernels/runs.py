@@ -76,19 +76,26 @@ def _window(builder: Any, first: Any, second: Any, start: int, length: int = SIZ
 @intrinsic
 def advanced(_: Any, run: Any, following: Any) -> Any:
     """The run one place on: without its first value, and with the first of the ``following``."""
-    return _RUN(run, following), lambda c, builder, s, args: _window(builder, *args, WIDTH)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _window(builder, args[0], args[1], WIDTH)
+
+    return _RUN(run, following), generate
 
 
 @intrinsic
 def delayed(_: Any, run: Any) -> Any:
     """Zero, and then all but the ``last`` value."""
-    return _RUN(run), lambda c, builder, s, args: _window(
-        builder, _FLOATS(None), *args, SIZE - WIDTH
-    )
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _window(builder, _FLOATS(None), args[0], SIZE - WIDTH)
+
+    return _RUN(run), generate
 
 
 @intrinsic
 def last(_: Any, run: Any) -> Any:
-    return _LANES(run), lambda c, builder, s, args: _window(
-        builder, *args, *args, SIZE - WIDTH, WIDTH
-    )
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _window(builder, args[0], args[0], SIZE - WIDTH, WIDTH)
+
+    return _LANES(run), generate

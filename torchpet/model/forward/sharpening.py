@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 from torch import Tensor
 
-from torchpet.model.forward.sharpen import MOST_VARIANCE, sharpen, sharpen_backward
+from torchpet.kernels.sharpen import MOST_VARIANCE, sharpen, sharpen_backward
 
 
 class Sharpening:

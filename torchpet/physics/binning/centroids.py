@@ -41,12 +41,15 @@ def centroid_lines(binning: Binning, sums: PairSums) -> ObliqueSinograms:
         angle_variance = slope_variance = 0.0
     slope_variance += squared_rise * length_variance
     spread = np.sqrt([angle_variance, position_variance, slope_variance, height_variance])
+    centres, fwhm, width = (tof.centres, tof.fwhm, tof.width) if tof else (None, None, None)
     return ObliqueSinograms(
         angles.reshape(views, radials),
         positions.reshape(views, radials),
         per_length[:, None] * rises,
         offsets[:, None] + along.axial_heights,
-        *((None, None, None) if tof is None else (tof.centres, tof.fwhm, tof.width)),
+        centres,
+        fwhm,
+        width,
         line_spread=spread,
     )
 
