@@ -149,6 +149,13 @@ def runs(folder: Path, out: Path, options: argparse.Namespace) -> None:
         row(name, f"{cost.seconds:.0f} s", f"{ratio:.2f}", f"{cost.peak / 1e9:.1f} GB")
 
 
+def truth_of(folder: Path) -> np.ndarray:
+    """``truth/image.npy``, from Bq/mL to a run's unit: annihilations per mm³, decay corrected."""
+    with np.load(folder / "events.npz") as file:
+        per_becquerel = float(file["duration"] * file["branching_ratio"])
+    return np.load(folder / "truth" / "image.npy").astype(float) * per_becquerel / 1000
+
+
 def main() -> None:
     parser = argparse.ArgumentParser("python -m experiments.speed.clinical", description=__doc__)
     add = parser.add_argument
@@ -161,9 +168,8 @@ def main() -> None:
     add("--no-osem", action="store_true", help="score without tuning OSEM")
     options = parser.parse_args()
     folders, out = [folder.resolve() for folder in options.folders], options.out.resolve()
-    truth = folders[-1] / "truth" / "image.npy"
     if options.run:
-        return score(options.run, truth, not options.no_osem)
+        return score(options.run, truth_of(folders[-1]), not options.no_osem)
     if "gradient" in options.parts:
         gradients(folders[0])
         print()
@@ -173,9 +179,9 @@ def main() -> None:
     if "run" in options.parts:
         out.mkdir(parents=True, exist_ok=True)
     runs(folders[-1], out, options)
-    if "run" in options.parts and truth.exists():
+    if "run" in options.parts and (folders[-1] / "truth").exists():
         print()
-        score(out / "run", truth, not options.no_osem)
+        score(out / "run", truth_of(folders[-1]), not options.no_osem)
 
 
 if __name__ == "__main__":

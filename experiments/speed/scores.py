@@ -59,11 +59,11 @@ def best_osem(scan: tp.Scan, truth: np.ndarray, fwhm: float) -> Tuned:
     return max(tried)
 
 
-def score(folder: Path, truth_file: Path, with_osem: bool = True) -> None:
-    """Print the figures of the run in ``folder``. The truth is a ``.npy`` image on its grid."""
-    run, truth = tp.load(folder), np.load(truth_file).astype(float)
+def score(folder: Path, truth: np.ndarray, with_osem: bool = True) -> None:
+    """Print the figures of the run in ``folder``. The truth is on its grid, and in its unit."""
+    run = tp.load(folder)
     if truth.shape != run.mean.shape:
-        raise SystemExit(f"{truth_file} is {truth.shape}, but the run's grid is {run.mean.shape}.")
+        raise SystemExit(f"The truth is {truth.shape}, but the run's grid is {run.mean.shape}.")
     held = (run.hpdi_low <= truth) & (truth <= run.hpdi_high)
     ours = psnr(run.mean, truth)
     row(f"The run in {folder.name}", "")
