@@ -37,6 +37,12 @@ def compiled(x: Tensor) -> bool:
     return x.dtype is torch.float32 and x.is_cpu and not x.requires_grad and not _PLAIN.get()
 
 
+def require_batch(batch: Tensor, shape: tuple[int, ...]) -> None:
+    """A kernel checks no bounds, so its caller checks the shape."""
+    if tuple(batch.shape[1:]) != shape:
+        raise ValueError(f"expected the shape (chain, *{shape}), got {tuple(batch.shape)}")
+
+
 @contextmanager
 def recycling() -> Iterator[None]:
     """Within this, ``empty`` hands out again the arrays that nothing refers to any more.

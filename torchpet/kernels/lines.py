@@ -11,7 +11,7 @@ from torch import Tensor
 from torchpet.errors.limits import MAX_SIDE
 from torchpet.kernels import lines_loops
 from torchpet.kernels.lanes import WIDTH
-from torchpet.kernels.layout import compiled, empty, pack, unpack
+from torchpet.kernels.layout import compiled, empty, pack, require_batch, unpack
 from torchpet.kernels.lines_table import Box, Flight, sorted_steps
 from torchpet.kernels.poisson import poisson_gradient
 
@@ -50,12 +50,12 @@ class AnyLines:
 
     def project(self, image: Tensor) -> Tensor:
         """From ``(chain, [plane,] row, column)`` to ``(chain, *bins)``."""
-        _check(image, self._shape)
+        require_batch(image, self._shape)
         return self._project(image) if compiled(image) else self._project_plainly(image)
 
     def back_project(self, integrals: Tensor) -> Tensor:
         """The exact adjoint of ``project``."""
-        _check(integrals, self._bins)
+        require_batch(integrals, self._bins)
         if compiled(integrals):
             return self._back_project(integrals)
         return self._back_project_plainly(integrals)
@@ -71,7 +71,7 @@ class AnyLines:
                 return self.back_project(
                     poisson_gradient(self.project(image), bins, None, of_events)
                 )
-            _check(image, self._shape)
+            require_batch(image, self._shape)
             packed, tables = pack(image), (*self._tables[:2], *self._tables[3:])
 
             def scatter(volumes: np.ndarray, lane: int, cuts: np.ndarray) -> None:
@@ -186,11 +186,6 @@ def _timed(distance: Tensor, sharpness: float, half: float) -> Tensor:
         upper, lower = (torch.erf((distance + x) * sharpness) for x in (half, -half))
         return (upper - lower).clamp_min(0) / 2
     return torch.exp(-((distance * sharpness) ** 2)) * (sharpness / math.sqrt(math.pi))
-
-
-def _check(batch: Tensor, shape: tuple[int, ...]) -> None:
-    if tuple(batch.shape[1:]) != shape:
-        raise ValueError(f"expected the shape (chain, *{shape}), got {tuple(batch.shape)}")
 
 
 def _packed(batch: Tensor) -> np.ndarray:

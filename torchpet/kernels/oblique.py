@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchpet.kernels import oblique_loops, oblique_twin, slabs, slabs_loops
 from torchpet.kernels.lanes import WIDTH
-from torchpet.kernels.layout import compiled, empty, pack, unpack
+from torchpet.kernels.layout import compiled, empty, pack, require_batch, unpack
 from torchpet.kernels.oblique_loops import READ, WRITE, Job, Sizes
 from torchpet.kernels.runs import LENGTH
 
@@ -44,7 +44,7 @@ class ObliqueLines:
         self._axial, self._axial_back = _axial(layout, self._planes)
 
     def project(self, image: Tensor) -> Tensor:
-        self._require(image, self.layout.shape)
+        require_batch(image, self.layout.shape)
         if not compiled(image):
             return self._twin(image)
         packed = pack(image)
@@ -53,7 +53,7 @@ class ObliqueLines:
         return unpack(out, len(image))
 
     def back_project(self, integrals: Tensor) -> Tensor:
-        self._require(integrals, self.shape)
+        require_batch(integrals, self.shape)
         if not compiled(integrals):
             with torch.enable_grad():
                 image = integrals.new_zeros(len(integrals), *self.layout.shape, requires_grad=True)
@@ -83,7 +83,7 @@ class ObliqueLines:
 
     def fused(self, job: Job, image: Tensor) -> tuple[Tensor, Tensor]:
         """The job's value for each chain, and what it projects back, for a ``compiled`` image."""
-        self._require(image, self.layout.shape)
+        require_batch(image, self.layout.shape)
         packed = pack(image)
         values, back = self._run(job, packed, packed.shape[-1])
         return torch.from_numpy(values[: len(image)]), unpack(back, len(image))
@@ -115,8 +115,3 @@ class ObliqueLines:
     def _twin(self, image: Tensor) -> Tensor:
         tables = self.layout, self._crossings, self._across, self._slabs
         return oblique_twin.project(image, *tables, self.shape[-1]).reshape(-1, *self.shape)
-
-    @staticmethod
-    def _require(batch: Tensor, shape: tuple[int, ...]) -> None:
-        if batch.shape[1:] != shape:
-            raise ValueError(f"expected the shape (chain, *{shape}), got {tuple(batch.shape)}")

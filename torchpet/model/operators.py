@@ -11,8 +11,9 @@ from torch import Tensor
 from torchpet.errors import InputError, number
 from torchpet.grid import Grid
 from torchpet.kernels.sparse import SparseMatrix
+from torchpet.linalg import LinearMap
 from torchpet.model.component import Component, pull_back
-from torchpet.model.forward.linear import LinearMap, linear
+from torchpet.model.forward.linear import linear
 from torchpet.model.forward.named import by_name
 from torchpet.model.forward.parallax import Parallax
 from torchpet.model.forward.resolution import Resolution

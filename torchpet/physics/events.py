@@ -29,6 +29,8 @@ class EventPiece(NamedTuple):
 
 
 def joined(pieces: Sequence[EventPiece]) -> EventPiece:
+    if not pieces:
+        return EventPiece(np.zeros((0, 2), np.int32), np.zeros(0, bool))
     columns = zip(*pieces, strict=True)
     return EventPiece._make(None if x[0] is None else np.concatenate(x) for x in columns)
 

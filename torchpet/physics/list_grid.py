@@ -64,7 +64,7 @@ def _of_the_body(mu_map: MuMap, pitch: float, length: float) -> np.ndarray | Non
 
 def _first_events(source: EventSource) -> EventPiece:
     selection = Selection(with_rows=False)
-    pieces = [EventPiece(np.zeros((0, 2), np.int32), np.zeros(0, bool))]
+    pieces = []
     for piece in source.pieces(selection):
         pieces.append(EventPiece(piece.pairs, piece.delayed))
         if selection.events >= _FIRST_EVENTS:

@@ -7,7 +7,7 @@ import numpy as np
 
 from torchpet.grid import Grid
 from torchpet.progress import tracked
-from torchpet.scan.geometry import Lines
+from torchpet.scan.geometry import Geometry, Lines
 from torchpet.scan.pools import Sample, reach
 from torchpet.scan.scanner import Scanner
 
@@ -16,6 +16,17 @@ _BATCH = 2**19  # pairs
 _TRIAL = 100_000  # pairs, which tell what fraction of all meets the grid
 # Even at random, 30 lines for each event would add only a thirtieth to the counts' own variance.
 _LINES_PER_EVENT, _LEAST_LINES = 30, 50
+
+
+def back_projected(geometry: Geometry, grid: Grid, factors: np.ndarray) -> np.ndarray:
+    """The sensitivity of bins whose factors are all at hand."""
+    import torch
+
+    image = np.zeros(grid.shape)
+    for where, own in geometry.pieces():
+        weights = torch.from_numpy(factors[where].astype(np.float32))
+        image += own.projection(grid).back_project(weights[None])[0].numpy()
+    return image
 
 
 class SensitivitySum:

@@ -6,7 +6,7 @@ import numpy as np
 
 from torchpet.errors import InputError
 from torchpet.errors.limits import check_events
-from torchpet.physics.events import EventPiece, EventSource, Selection
+from torchpet.physics.events import EventPiece, EventSource, Selection, joined
 from torchpet.ranks.place import Readers
 
 _CHECKED_EVERY = 2**18  # events, since asking for the free memory takes longer than a short piece
@@ -50,7 +50,4 @@ def gathered(
     if not selection.events:
         raise InputError("it has no events. Copy or export it again.")
     check_events(selection.chosen_events // ranks.size)
-    if not kept:
-        return EventPiece(np.zeros((0, 2), np.int32), np.zeros(0, bool))
-    columns = zip(*kept, strict=True)
-    return EventPiece._make(None if x[0] is None else np.concatenate(x) for x in columns)
+    return joined(kept)

@@ -44,18 +44,38 @@ def spread_as_learnt(posterior: Posterior, chains: int, generator: torch.Generat
     target, gaussian = Target(posterior).given(posterior.centre), posterior.prior.gaussian
     centre = gaussian.field(gaussian.whiten(posterior.start))
     offsets = _PROBE * (scattered(posterior, WIDTH, generator)["z"] - centre)
-    spread, pixels = Multilevel(gaussian), centre.numel()
-    most = _FARTHEST * (float(gaussian.scales.square().sum()) / pixels) ** 0.5
-    here = target.gradient(centre)
-    for _ in range(_ROUNDS):
-        spread = spread.balanced(target.gradient(chains_innermost(centre + offsets)) - here)
-        offsets = gaussian.project(spread.draw(offsets, generator).clamp(-most, most))
+    spread, _ = probed(target, centre, Multilevel(gaussian), offsets, _ROUNDS, generator)
     # Under a truncated expansion a pixel's gradient holds only the kept modes' share.
-    wider = _WIDER * (int(gaussian.scales.count_nonzero()) / pixels) ** 0.25
+    wider = _WIDER * (int(gaussian.scales.count_nonzero()) / centre.numel()) ** 0.25
     z = centre + wider * spread.draw(centre.expand(chains, *centre.shape[1:]), generator)
     if not z.isfinite().all():  # a probe has overflowed
         return scattered(posterior, chains, generator)
     return {**picked(posterior.centre, chains), "z": z}
+
+
+def probed(
+    target: Target,
+    z: Tensor,
+    spread: Multilevel,
+    offsets: Tensor,
+    rounds: int,
+    generator: torch.Generator,
+) -> tuple[Multilevel, Tensor]:
+    """The inverse mass at z, and offsets from it. Differences leave out how far z is off."""
+    here = target.gradient(z)
+    for _ in range(rounds):
+        spread = spread.balanced(target.gradient(chains_innermost(z + offsets)) - here)
+        offsets = bounded_offsets(target, spread, offsets, generator)
+    return spread, offsets
+
+
+def bounded_offsets(
+    target: Target, spread: Multilevel, like: Tensor, generator: torch.Generator
+) -> Tensor:
+    """Draws of N(0, K), cut off at a few sd of the Gaussian."""
+    gaussian = target.gaussian
+    most = _FARTHEST * (float(gaussian.scales.square().sum()) / like[0].numel()) ** 0.5
+    return gaussian.project(spread.draw(like, generator).clamp(-most, most))
 
 
 def picked(position: Position, chains: int) -> Position:

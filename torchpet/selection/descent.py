@@ -13,11 +13,10 @@ from torchpet.kernels.layout import chains_innermost
 from torchpet.model.target import Target
 from torchpet.sampling.chains import Chains
 from torchpet.sampling.preconditioner import Multilevel
-from torchpet.sampling.starts import picked
+from torchpet.sampling.starts import bounded_offsets, picked, probed
 
 _STRANDED = 3  # times the number of pixels: an energy that the first few paths cannot shed
 _PROBES = 5  # each halves the log of the inverse mass's error, at the cost of one gradient
-_FARTHEST = 3  # sd of the Gaussian, which bound a probe
 _ROUNDS, _ITERATIONS = 12, 20  # of L-BFGS, at most: the inverse mass is found anew for each round
 _LONGEST, _SHORTER = 4.0, 0.5  # the steps that a line search tries at once, one in each lane
 _ARRIVED = 0.5  # times the number of pixels: a round that gains less is within the posterior's bulk
@@ -36,34 +35,15 @@ def bring_down(chains: Chains, generator: torch.Generator) -> None:
     target, z = chains.target.given(centre), centre["z"]
     spread, offsets = Multilevel(target.gaussian), picked(position, WIDTH)["z"] - z
     for _ in range(_ROUNDS):
-        spread, offsets = _probed(target, z, spread, offsets, generator)
+        spread, offsets = probed(target, z, spread, offsets, _PROBES, generator)
         z, fall = _descended(target, z, spread)
         if fall < _ARRIVED * z.numel():
             break
-    spread, _ = _probed(target, z, spread, offsets, generator)
+    spread, _ = probed(target, z, spread, offsets, _PROBES, generator)
     position = picked(centre | {"z": z}, count)
-    position["z"] = z + _offsets(target, spread, position["z"], generator)
+    position["z"] = z + bounded_offsets(target, spread, position["z"], generator)
     chains.sampler.step_size = chains.sampler.first_step_size
     chains.start(position)
-
-
-def _offsets(
-    target: Target, spread: Multilevel, like: Tensor, generator: torch.Generator
-) -> Tensor:
-    gaussian = target.gaussian
-    most = _FARTHEST * (float(gaussian.scales.square().sum()) / like[0].numel()) ** 0.5
-    return gaussian.project(spread.draw(like, generator).clamp(-most, most))
-
-
-def _probed(
-    target: Target, z: Tensor, spread: Multilevel, offsets: Tensor, generator: torch.Generator
-) -> tuple[Multilevel, Tensor]:
-    """The inverse mass at z, and offsets from it. Differences leave out how far z is off."""
-    here = target.gradient(z)
-    for _ in range(_PROBES):
-        spread = spread.balanced(target.gradient(chains_innermost(z + offsets)) - here)
-        offsets = _offsets(target, spread, offsets, generator)
-    return spread, offsets
 
 
 def _descended(target: Target, z: Tensor, inverse_mass: Multilevel) -> tuple[Tensor, float]:

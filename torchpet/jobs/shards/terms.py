@@ -14,9 +14,9 @@ from torchpet.jobs.shards.dealing import deal
 from torchpet.jobs.shards.leader import Leader
 from torchpet.jobs.shards.sharded_list import ShardedList
 from torchpet.jobs.side_images import images_in
+from torchpet.linalg import LinearMap
 from torchpet.model.data.term import Cells, DataTerm, LocalData
 from torchpet.model.data_term import data_term_of
-from torchpet.model.forward.linear import LinearMap
 from torchpet.model.likelihoods import Likelihood, Poisson
 from torchpet.model.operators import Operator, Radon
 from torchpet.model.unknowns import Gradients, Position

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from torchpet.linalg import LinearMap
 from torchpet.model.data.term import Cells, LocalData
-from torchpet.model.forward.linear import LinearMap
 from torchpet.model.forward.model import Block, ForwardModel, Parts
 from torchpet.model.unknowns import Position
 from torchpet.scan import Scan

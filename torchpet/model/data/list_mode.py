@@ -10,11 +10,11 @@ from torch import Tensor
 
 from torchpet.kernels.chains import normal
 from torchpet.kernels.lanes import WIDTH
+from torchpet.linalg import LinearMap
 from torchpet.model.data.all_lines import AllLines, bins_per_line, histogram, whole_lines
 from torchpet.model.data.binned import BinnedData
 from torchpet.model.data.term import Cells, LocalData, Summed
 from torchpet.model.data.totals import Totals
-from torchpet.model.forward.linear import LinearMap
 from torchpet.model.forward.model import Block, ForwardModel, Parts, crossing_lines
 from torchpet.model.likelihoods import Likelihood, Poisson
 from torchpet.model.operators import Radon

@@ -6,8 +6,8 @@ from torch import Tensor
 
 from torchpet.kernels.layout import compiled
 from torchpet.kernels.oblique_loops import POISSON, RATIO, WEIGH
+from torchpet.linalg import LinearMap
 from torchpet.model.data.binned import BinnedData
-from torchpet.model.forward.linear import LinearMap
 from torchpet.model.forward.model import Parts
 from torchpet.model.unknowns import Gradients, Position
 from torchpet.scan import ObliqueSinograms, Scan

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torchpet.kernels.chains import normal
 from torchpet.kernels.lanes import WIDTH
-from torchpet.model.forward.linear import LinearMap
+from torchpet.linalg import LinearMap
 from torchpet.model.forward.model import Block, ForwardModel
 from torchpet.model.likelihoods import Likelihood
 from torchpet.model.operators import Operator

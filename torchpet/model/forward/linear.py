@@ -1,12 +1,11 @@
 """Linear maps that come with their own adjoint."""
 
-from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-LinearMap = Callable[[Tensor], Tensor]
+from torchpet.linalg import LinearMap
 
 
 class _Linear(torch.autograd.Function):

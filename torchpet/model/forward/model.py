@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchpet.errors import InputError
 from torchpet.model.component import cast
@@ -91,10 +91,6 @@ class ForwardModel:
             crossing = reach > _GRAZING * reach.max()
             likelihood = parts.likelihood_on(own, live(own, crossing))
             self.blocks.append(Block(projection, likelihood, Unknowns(likelihood), crossing))
-
-    @property
-    def modules(self) -> list[nn.Module]:
-        return [self.operator, *(block.likelihood for block in self.blocks)]
 
     def transform(self, image: Tensor) -> Tensor:
         """T u, which all blocks share."""

@@ -12,15 +12,15 @@ from torchpet.physics.binning.bins import Binning
 from torchpet.physics.binning.centroids import centroid_lines
 from torchpet.physics.binning.histogram import Histogram
 from torchpet.physics.binning.rings import Rings, Unbinnable
-from torchpet.physics.binning.sensitivity import back_projected
 from torchpet.physics.binning.sums import pair_sums
 from torchpet.physics.binning.widths import body_radius, tof_bins, widths
-from torchpet.physics.consistency.mu_map import check_lines
 from torchpet.physics.consistency.time_of_flight import refuse_picoseconds, sign_note
 from torchpet.physics.events import EventPiece, Selection, joined
 from torchpet.physics.frames import frame_of
+from torchpet.physics.lines import attenuated
 from torchpet.physics.list_checks import omission_notes, tof_window, unrecorded_note
 from torchpet.physics.randoms import singles_of
+from torchpet.physics.sensitivity import back_projected
 from torchpet.scan import Events, Scan
 from torchpet.scan.timing import Timing
 from torchpet.scan.workload import announce
@@ -67,8 +67,6 @@ def binned_scan(
     sums = pair_sums(binning, singles)
     geometry, factors = centroid_lines(binning, sums), sums.norm
     factors *= acquisition.calibration * frame.exposure
-    if mu_map is not None:
-        factors *= np.exp(-mu_map.integrals(geometry))
     scan = Scan(
         histogram.counts,
         geometry=geometry,
@@ -77,9 +75,9 @@ def binned_scan(
         background=sums.randoms,
         truth=acquisition.truth,
         activity_unit=acquisition.activity_unit,
-        mu_map=mu_map,
     )
-    check_lines(scan, None, scatter_left_in=True)
+    if mu_map is not None:
+        scan = attenuated(scan, mu_map, scatter_left_in=True)
     return scan.with_bins(notes=(*_sign_note(acquisition, scan, first), *notes))
 
 

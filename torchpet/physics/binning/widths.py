@@ -16,7 +16,7 @@ from torchpet.physics.body import tissue_points
 from torchpet.scan.mu_map import MuMap
 from torchpet.scan.pools import reach
 
-BLUR = 1 / 20  # that fraction
+_BLUR = 1 / 20  # that fraction
 _FWHM_PER_SD = math.sqrt(8 * math.log(2))
 _TOF_WIDTH = math.sqrt(3)  # of a TOF bin, in sd of the timing: it adds a quarter to the variance
 _TOF_MARGIN = 1.5  # in sd of the timing, beyond the body
@@ -112,16 +112,14 @@ def tof_bins(
     return TofBins(float(start), merged * own_width, count, fwhm)
 
 
-def widths(
-    rings: Cylinder, grid: Grid, radius: float, tof: TofBins | None, blur: float = BLUR
-) -> Widths:
+def widths(rings: Cylinder, grid: Grid, radius: float, tof: TofBins | None) -> Widths:
     """For a body of this ``radius``, whose decays lie at an rms depth of half of it.
 
     With time of flight only the distance from the centre of a TOF bin counts as depth.
     """
     radius = min(radius, _BORE * rings.radius)
     depth = radius / 2 if tof is None else min(tof.depth_sd, radius / 2)
-    turn = math.sqrt(12 * blur) / depth  # an even spread over a width w has the variance w²/12
+    turn = math.sqrt(12 * _BLUR) / depth  # an even spread over a width w has the variance w²/12
     radial_step = math.pi * rings.radius / rings.around
     return Widths(
         angle=turn * max(grid.pixel_size, rings.pitch),

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from torchpet.physics.sensitivity import back_projected
 from torchpet.scan import Scan
 from torchpet.scan.geometry import Lines
 from torchpet.scan.oblique import ObliqueSinograms
@@ -39,8 +40,6 @@ def some_lines(scan: Scan, lines: ObliqueSinograms, most: int) -> tuple[list[np.
 
 def some_events(scan: Scan, lines: ObliqueSinograms, most: int) -> Scan:
     """Evenly spaced counts of sinograms with time of flight, as a list with its sensitivity."""
-    import torch
-
     factors = np.ones(lines.shape) if scan.factors is None else scan.factors
     factors = factors if scan.mask is None else factors * scan.mask
     totals = np.cumsum(scan.counts * (factors > 0))
@@ -49,8 +48,5 @@ def some_events(scan: Scan, lines: ObliqueSinograms, most: int) -> Scan:
     first, second = _ends(lines, (*where, axial), reach(scan.grid))
     assert lines.tof is not None
     events = Lines(first, second, lines.tof[time], lines.tof_fwhm, lines.tof_bin)
-    seen = np.zeros(scan.grid.shape)
-    for part, own in lines.pieces():
-        weights = torch.from_numpy(factors[part].astype(np.float32))
-        seen += own.projection(scan.grid).back_project(weights[None])[0].numpy()
+    seen = back_projected(lines, scan.grid, factors)
     return scan.with_bins(geometry=events, counts=np.ones(events.shape), sensitivity=seen)
