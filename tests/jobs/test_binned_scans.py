@@ -14,6 +14,7 @@ from tests.jobs import tiny
 from tests.jobs.ranks import on
 from tests.jobs.test_ranks import answers, assert_close
 from torchpet import Engine, InputError
+from torchpet.jobs.shards.terms import parallel_data_term
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::torchpet.InputWarning", "ignore:.*fork:DeprecationWarning"
@@ -49,13 +50,23 @@ def test_point_estimates_and_the_scan_file(scan, tmp_path):
         torchpet.fbp(scan)
 
 
+def without_the_air(scan):
+    """The gradient is 0 outside the support only if every rank has heard of it."""
+    term, support = parallel_data_term(scan), torch.zeros(scan.grid.shape, dtype=torch.bool)
+    support[1:4, 2:6, 3:6] = True
+    term.restrict(support)
+    value, gradient = term.evaluate(support[None].float(), value=True, gradient=True)
+    assert not gradient[0, ~support].any()
+    return [value, gradient]
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="the other ranks are forked")
 def test_two_ranks_share_the_views_and_one_process_resumes(scan, tmp_path, monkeypatch):
     skip_reports(monkeypatch)
-    expected = answers(scan)
+    expected = answers(scan) + without_the_air(scan)
 
     def work():
-        assert_close(answers(scan), expected)
+        assert_close(answers(scan) + without_the_air(scan), expected)
         return run(scan, tmp_path).draws
 
     first = on(2, work)

@@ -101,6 +101,37 @@ def test_the_fused_passes_give_what_the_blocks_do(tof):
 
 
 @pytest.mark.parametrize(
+    "tof, step, operator",
+    [
+        (False, 2, Radon(fwhm=5)),
+        (True, 7, Radon(fwhm=4, fwhm_sd=0.2, fwhm_growth=0.05)),
+        (False, 4, Radon()),
+    ],
+)
+def test_skipping_the_air_changes_nothing_within_the_support(tof, step, operator):
+    random = np.random.default_rng(step)
+    grid, geometry = Grid((22, 26, 24), 4.0, 3.0), some_geometry(random, tof, step, reach=45)
+    scan = Scan(random.poisson(2, geometry.shape), geometry=geometry, grid=grid, background=0.3)
+    term = ObliqueData(scan, Parts(operator, Poisson(), allow_for_pixels=True))
+    support = torch.zeros(grid.shape, dtype=torch.bool)
+    support[3:9, 4:9, 5:11] = support[14:17, 15:19, 12:15] = support[21, 12, 0] = True
+    image = torch.tensor(random.random((18, *grid.shape))).float() * support
+
+    def answers():
+        value, gradient = term.evaluate(image, value=True, gradient=True)
+        quick = term.evaluate(image, value=False, gradient=True)[1]
+        backs = gradient, quick, term.back_projected_ratio(image), term.hessian(image[:1])(image)
+        assert all(back.isfinite().all() for back in backs)
+        return value, *(back * support for back in backs), gradient.count_nonzero()
+
+    *whole, everywhere = answers()
+    term.restrict(support)
+    *restricted, near = answers()
+    torch.testing.assert_close(restricted, whole, rtol=2e-5, atol=2e-4)
+    assert near < everywhere
+
+
+@pytest.mark.parametrize(
     "change, named",
     [
         ({"axial_positions": [0, 1, 3]}, "even step"),

@@ -11,25 +11,22 @@ from torch import Tensor
 from torchpet.kernels import oblique_loops, oblique_twin, slabs, slabs_loops
 from torchpet.kernels.lanes import WIDTH
 from torchpet.kernels.layout import compiled, empty, pack, require_batch, unpack
-from torchpet.kernels.oblique_loops import READ, WRITE, Job, Sizes
-from torchpet.kernels.runs import LENGTH
-
-_PARTS = 64  # into which the cells and pixels are cut for the threads
-Csr = tuple[np.ndarray, np.ndarray, np.ndarray]
-
-
-def _arrays(matrix: sparse.sparray) -> Csr:
-    rows = sparse.csr_array(matrix)
-    return rows.indptr.astype(np.int32), rows.indices.astype(np.int32), rows.data.astype(np.float32)
+from torchpet.kernels.oblique_bins import READ, WRITE, Job
+from torchpet.kernels.oblique_loops import Axis, Batch, room_for
+from torchpet.kernels.oblique_plan import Csr, Plan, as_arrays, plan_of
+from torchpet.kernels.runs import SIZE
+from torchpet.kernels.slabs_loops import TILE
 
 
 @functools.lru_cache(maxsize=2)
-def _axial(layout: slabs.Layout, padded_planes: int) -> tuple[Csr, Csr]:
-    """For each slab, from the planes to the samples, and back."""
+def _axis(layout: slabs.Layout, bins: int) -> Axis:
     there, count = slabs.to_samples(layout), layout.samples * layout.phases
-    padded = there @ sparse.eye_array(layout.shape[0], padded_planes, format="csr")
-    back = [padded[k : k + count].T for k in range(0, there.shape[0], count)]
-    return _arrays(there), _arrays(sparse.vstack(back))
+    back = sparse.vstack([there[k : k + count].T for k in range(0, there.shape[0], count)])
+    maps = [sparse.csr_array(x, copy=True) for x in (there, back)]
+    for matrix in maps:
+        matrix.resize(matrix.shape[0], max(count, layout.shape[0]))
+    sizes = bins, layout.shape[0], layout.phases, layout.samples, there.shape[0]
+    return Axis(*sizes, *as_arrays(sparse.vstack(maps)))
 
 
 class ObliqueLines:
@@ -39,17 +36,16 @@ class ObliqueLines:
         self.layout = layout
         self.shape = (*bins.angles.shape, len(bins.heights), len(bins.tof), bins.heights.shape[1])
         self._crossings, across, self._slabs = slabs.crossings_of(layout, bins)
-        self._across, self._across_back = _arrays(across), _arrays(across.T)
-        self._planes = -(-layout.shape[0] // LENGTH) * LENGTH
-        self._axial, self._axial_back = _axial(layout, self._planes)
+        self._across, self._axis = as_arrays(across), _axis(layout, self.shape[-1])
 
     def project(self, image: Tensor) -> Tensor:
         require_batch(image, self.layout.shape)
         if not compiled(image):
             return self._twin(image)
         packed = pack(image)
-        out = empty((*self.shape, packed.shape[-1]))
-        self._run(self.job(WRITE, out, backward=False), packed, packed.shape[-1])
+        out = empty((*self.shape, lanes := packed.shape[-1]))
+        job = Job(WRITE, out.reshape(-1, lanes), backward=False)
+        self._run(job, self._whole, packed, np.ones((0, lanes)))
         return unpack(out, len(image))
 
     def back_project(self, integrals: Tensor) -> Tensor:
@@ -62,55 +58,57 @@ class ObliqueLines:
                     0
                 ]
         packed = pack(integrals)
-        return unpack(self._run(self.job(READ, packed), None, packed.shape[-1])[1], len(integrals))
+        job = Job(READ, packed.reshape(-1, lanes := packed.shape[-1]))
+        return unpack(self._run(job, self._whole, None, np.ones((0, lanes)))[1], len(integrals))
 
-    def job(
-        self, mode: int, data: np.ndarray, live: np.ndarray | None = None, backward: bool = True
-    ) -> Job:
-        """A pass that does at least the ``live`` bins."""
-        views, radials, segments, _, axials = self.shape
-        wanted, rows = np.ones(views * radials, bool), np.ones((segments, axials), bool)
-        if live is not None:
-            wanted, rows = live.max((2, 3, 4)).ravel(), live.max((0, 1, 3))
-        tasks = sorted(  # tasks at one height share what is in the cache
-            (axial, segment)
-            for segment, row in enumerate(map(np.flatnonzero, rows))
-            if len(row)
-            for axial in range(row[0], row[-1] + 1, LENGTH)
-        )
-        table = np.array(tasks, np.int64).reshape(-1, 2)
-        return Job(mode, data.reshape(-1), table, wanted, False, backward)
+    def plan(self, live: np.ndarray, support: np.ndarray | None = None) -> tuple[Plan, Csr]:
+        """For passes that do at least the ``live`` bins, and may skip the air around a support."""
+        support = np.ones(self.layout.shape, bool) if support is None else support
+        return plan_of(self.layout, self._crossings, self._across, self._slabs, live, support)
 
-    def fused(self, job: Job, image: Tensor) -> tuple[Tensor, Tensor]:
-        """The job's value for each chain, and what it projects back, for a ``compiled`` image."""
+    def fused(
+        self, job: Job, plan: tuple[Plan, Csr], image: Tensor, amplitudes: Tensor | None = None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The job's value, its gradient in the amplitudes, and what it projects back.
+
+        The image is ``compiled``. ``amplitudes`` is ``(chain, basis)``; by default they are 1.
+        """
         require_batch(image, self.layout.shape)
-        packed = pack(image)
-        values, back = self._run(job, packed, packed.shape[-1])
-        return torch.from_numpy(values[: len(image)]), unpack(back, len(image))
+        packed, chains = pack(image), len(image)
+        scales = np.ones((max(len(job.data) - 2, 0), packed.shape[-1]))
+        if amplitudes is not None:
+            scales[:, :chains] = amplitudes.numpy().T
+        sums, back = self._run(job, plan, packed, scales)
+        found = torch.from_numpy(sums[:, :chains])
+        return found[0], found[1:].T, unpack(back, chains)
 
-    def _run(self, job: Job, image: np.ndarray | None, lanes: int) -> tuple[np.ndarray, np.ndarray]:
-        layout, tables, length = self.layout, self._crossings, self._planes * WIDTH
-        count, directions = len(self._slabs), len(tables.first_cells) - 1
-        samples = layout.samples * layout.phases * WIDTH
-        room, scratch = empty((count * max(samples, length),)), empty((_PARTS, length))
-        cells, columns = (room[: count * n].reshape(count, n) for n in (samples, length))
-        back = empty(cells.shape) if job.backward else cells
-        out = empty((*layout.shape, lanes) if job.backward else (1, 1, 1, lanes))
-        values, (depth, tofs) = np.zeros(lanes), tables.gains.shape[2:]
+    @functools.cached_property
+    def _whole(self) -> tuple[Plan, Csr]:
+        return self.plan(np.ones((*self.shape[:3], 1, self.shape[-1]), bool))
+
+    def _run(
+        self, job: Job, planned: tuple[Plan, Csr], image: np.ndarray | None, amplitudes: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        (plan, across_back), tables, axis = planned, self._crossings, self._axis
+        shape, (bases, lanes) = self.layout.shape, amplitudes.shape
+        length, directions = shape[0] * WIDTH + SIZE, len(tables.first_lines) - 1
+        room = room_for(axis, tables.gains.shape[2], self.shape[3], plan.slots)
+        work, sums = empty((directions, room.size)), np.zeros((1 + bases, lanes))
+        pixels = empty((1 if image is None else math.prod(shape[1:]), length))
+        cells = empty((len(plan.about) if job.backward else 1, length))
+        out = empty((*shape, lanes) if job.backward else (1, 1, 1, lanes))
         for lane in range(0, lanes, WIDTH):
             if image is not None:
-                pixels = empty((math.prod(layout.shape[1:]), length))
-                slabs_loops.to_columns(image, lane, pixels)
-                slabs_loops.to_cells(pixels, self._across, self._axial, self._slabs, scratch, cells)
-            sizes = Sizes(self.shape[-1], layout.phases, layout.samples, lane, lanes)
-            work = empty((directions, oblique_loops.scratch_size(depth, tofs, sizes)))
-            sums = np.zeros((directions, WIDTH))
-            oblique_loops.sweep(tables, job, sizes, cells, back, work, sums)
-            values[lane : lane + WIDTH] = sums.sum(0)
+                slabs_loops.to_columns(image, lane, plan.planes, pixels)
+            own = np.ascontiguousarray(amplitudes[:, lane : lane + WIDTH], np.float32)
+            batch = Batch(lane, own, pixels, cells, np.zeros(len(plan.about), np.int32))
+            parts = np.zeros((directions, 1 + bases, WIDTH))
+            oblique_loops.sweep(tables, plan, job, axis, batch, room, work, parts)
+            sums[:, lane : lane + WIDTH] = parts.sum(0)
             if job.backward:
-                slabs_loops.to_planes(back, self._axial_back, self._slabs, columns)
-                slabs_loops.to_image(columns, self._across_back, scratch, lane, out)
-        return values, out
+                scratch = empty((-(-shape[1] // TILE), TILE * length))
+                slabs_loops.to_image(cells, across_back, plan.planes, scratch, lane, out)
+        return sums, out
 
     def _twin(self, image: Tensor) -> Tensor:
         tables = self.layout, self._crossings, self._across, self._slabs

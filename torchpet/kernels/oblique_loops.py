@@ -1,7 +1,8 @@
-"""The pass over the oblique bins: from the cells to the line integrals, and back at once.
+"""The pass over the oblique bins: from the pixels' columns to the line integrals, and back at once.
 
 A *task* is a run of axial bins of one segment, with all their times of flight. Each base direction
-has cells of its own, so threads share nothing and no sum depends on their number.
+has cells of its own, so threads share nothing and no sum depends on their number. A cell is made
+for the first line that needs it and gives up its *slot* after the last, so it stays in the cache.
 """
 
 import math
@@ -10,9 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import prange
 
-from torchpet.kernels import special
 from torchpet.kernels.jit import kernel, uncounted
-from torchpet.kernels.lanes import WIDTH, accumulate, if_less, item, load, spread, store
+from torchpet.kernels.lanes import WIDTH, item, load, spread, store
+from torchpet.kernels.oblique_bins import READ, WRITE, at_bins, fetch
+from torchpet.kernels.oblique_plan import LAST_LINE, PLANES, SAMPLES, SLAB
 from torchpet.kernels.runs import (
     LENGTH,
     SIZE,
@@ -24,75 +26,81 @@ from torchpet.kernels.runs import (
     store_run,
     zero_run,
 )
-
-#: What is done at a bin with its line integral p. ``WRITE`` stores it in the data, and ``READ``
-#: takes the data in its place. ``WEIGH`` multiplies by the data. ``POISSON`` gives Φ's gradient and
-#: ``RATIO`` factors · y / θ, for data that stack counts, factors and background.
-WRITE, READ, WEIGH, POISSON, RATIO = range(5)
+from torchpet.kernels.slabs_loops import clear, resample, sum_columns
 
 
-class Job(NamedTuple):
-    mode: int
-    data: np.ndarray
-    #: ``(task, 2)``: the first axial bin, and the segment.
-    tasks: np.ndarray
-    #: Whether each flat ``(view, radial)`` has any bin to do.
-    wanted: np.ndarray
-    value: bool
-    backward: bool
+class Axis(NamedTuple):
+    """The sizes along the scanner's axis, and the maps of ``slabs.to_samples`` as one CSR matrix.
 
+    Its rows are ``(slab, phase, sample)``; from ``first_back`` on, the adjoint's, by plane.
+    """
 
-class Sizes(NamedTuple):
-    axials: int
+    bins: int
+    planes: int
     phases: int
     samples: int
-    #: The first of the 16 lanes at work, among those of ``WRITE``'s and ``READ``'s data.
+    first_back: int
+    starts: np.ndarray
+    indices: np.ndarray
+    weights: np.ndarray
+
+
+class Batch(NamedTuple):
+    """The arrays of 16 chains, whose first is at ``lane`` in ``WRITE``'s and ``READ``'s data."""
+
     lane: int
-    lanes: int
+    amplitudes: np.ndarray
+    #: The columns of planes: the pixels', which are read, and the cells', which are written.
+    pixels: np.ndarray
+    cells: np.ndarray
+    #: The slot of each cell. Slot 0 stays empty, and stands for a cell that is not made.
+    slots: np.ndarray
 
 
-def scratch_size(slabs: int, tofs: int, sizes: Sizes) -> int:
-    """A line's padded columns, there and back, and a run for each slab and time of flight."""
-    return 2 * slabs * sizes.phases * (sizes.samples * WIDTH + 2 * SIZE) + (slabs + tofs) * SIZE
+class Room(NamedTuple):
+    """Where things start in a direction's working array, which begins with a line's columns."""
+
+    #: The length of one phase of a column, with a run of padding at each end.
+    column: int
+    #: A line's columns on the way back; a run for each slab, and for each time of flight.
+    returning: int
+    by_slab: int
+    by_tof: int
+    #: A column of planes, and the slots. Each has a cell's samples, and then what goes back to it.
+    summed: int
+    slots: int
+    slot: int
+    size: int
 
 
-@uncounted
-def _at_bins(job: Any, sizes: Any, first: int, count: int, runs: Any, at: int, sums: Any) -> None:
-    """Replace the line integrals of a run by the values that go back."""
-    mode, data, size = job.mode, job.data, job.data.size // 3
-    if mode == WRITE:
-        for i in range(count):
-            store(data, (first + i) * sizes.lanes + sizes.lane, load(runs, at + i * WIDTH))
-    elif mode == READ:
-        for i in range(count):
-            store(runs, at + i * WIDTH, load(data, (first + i) * sizes.lanes + sizes.lane))
-    elif mode == WEIGH:
-        for i in range(count):
-            store(runs, at + i * WIDTH, load(runs, at + i * WIDTH) * item(data, first + i))
-    else:
-        energy = spread(0.0)
-        for i in range(count):
-            y, factor = item(data, first + i), item(data, size + first + i)
-            mean = load(runs, at + i * WIDTH) * factor + item(data, 2 * size + first + i)
-            if mode == RATIO:
-                store(runs, at + i * WIDTH, if_less(0.0, mean, (y * factor) / mean, 0.0))
-                continue
-            store(runs, at + i * WIDTH, if_less(0.0, y, (mean - y) * factor / mean, factor))
-            if job.value:
-                if y > 0:
-                    ratio = mean / y
-                    mean = if_less(1e-37, ratio, (ratio - 1.0 - special.log(ratio)) * y, math.inf)
-                energy += mean
-        if job.value:
-            accumulate(sums, 0, energy)
-    for i in range(count, LENGTH):
-        store(runs, at + i * WIDTH, spread(0.0))
+def room_for(axis: Axis, slabs: int, tofs: int, slots: int) -> Room:
+    column, slot = axis.samples * WIDTH + 2 * SIZE, 2 * axis.phases * axis.samples * WIDTH
+    line = slabs * axis.phases * column
+    sizes = line, line, slabs * SIZE, tofs * SIZE, axis.planes * WIDTH + SIZE, (slots + 1) * slot
+    *starts, size = np.cumsum(sizes).tolist()
+    return Room(column, *starts, slot, size)  # type: ignore[call-arg]
 
 
 @uncounted
-def _tap(taps: Any, at: int, axial: int, samples: int) -> int:
-    """Where a run of axial bins starts in a column. Beyond the image, that is in its padding."""
-    return item(taps, at) + min(max(item(taps, at + 1) + axial, -LENGTH), samples) * WIDTH
+def _make_cell(plan: Any, axis: Any, batch: Any, room: Any, cell: int, work: Any, at: int) -> None:
+    about, samples = plan.about, axis.samples
+    start, stop = about[cell, PLANES], about[cell, PLANES + 1]
+    clear(work, room.summed, 0, start)
+    clear(work, room.summed, stop, axis.planes)
+    across = plan.starts, plan.pixels, plan.weights
+    sum_columns(work, room.summed, batch.pixels, across, cell, start, stop)
+    start, stop = about[cell, SAMPLES], about[cell, SAMPLES + 1]
+    for phase in range(axis.phases):
+        to, row = at + phase * samples * WIDTH, (about[cell, SLAB] * axis.phases + phase) * samples
+        clear(work, to, 0, start)
+        resample(work, to, work, room.summed, axis, row, start, stop)
+        clear(work, to, stop, samples)
+
+
+@uncounted
+def _slot(plan: Any, batch: Any, room: Any, crossing: int) -> int:
+    cell = item(plan.cells, crossing)
+    return room.slots + (item(batch.slots, cell) if cell >= 0 else 0) * room.slot
 
 
 @uncounted
@@ -118,115 +126,192 @@ def _scatter(run: Any, work: Any, first: int, second: int, near: float, far: flo
 
 
 @uncounted
-def _direction(
+def _find_taps(
+    tables: Any, plan: Any, axis: Any, room: Any, line: int, k: int, taps: Any, shares: Any
+) -> None:
+    """Where each segment's first bin lies in slab k, and the span of the tasks that reach it."""
+    _, segments, slabs, tofs = tables.gains.shape
+    start, stop, phases = plan.spans[line, k, 0], plan.spans[line, k, 1], axis.phases
+    for segment in range(segments):
+        own, at = segment * slabs + k, (line * segments + segment) * slabs + k
+        place = item(tables.places, at)
+        sample = int(math.floor(place))
+        first, phase = (sample, 0) if phases == 1 else divmod(sample, phases)
+        second, following = (first + 1, 0) if phase + 1 == phases else (first, phase + 1)
+        taps[own, 0] = (k * phases + phase) * room.column + SIZE + first * WIDTH
+        taps[own, 1] = (k * phases + following) * room.column + SIZE + second * WIDTH
+        taps[own, 2], taps[own, 3] = start - second - LENGTH + 1, stop - first
+        gain = item(tables.gains, at) if tofs == 1 else np.float32(1)
+        far = np.float32(place - sample) * gain
+        shares[own, 0], shares[own, 1] = gain - far, far
+
+
+@uncounted
+def _reaches(taps: Any, own: int, axial: int) -> bool:
+    return (item(taps, 4 * own + 2) <= axial) & (axial < item(taps, 4 * own + 3))
+
+
+@uncounted
+def _tasks(
     tables: Any,
+    plan: Any,
     job: Any,
-    sizes: Any,
-    direction: int,
-    cells: Any,
-    back: Any,
+    axis: Any,
+    batch: Any,
+    room: Any,
+    line: int,
+    crossed: tuple[int, int],
     work: Any,
     taps: Any,
     shares: Any,
     sums: Any,
 ) -> None:
-    _, segments, slabs, tofs = tables.gains.shape
-    phases, samples, gains = sizes.phases, sizes.samples, tables.gains
-    length, padded = samples * WIDTH, samples * WIDTH + 2 * SIZE
-    returning = slabs * phases * padded  # where the columns that go back start in ``work``
-    by_slab, by_tof = 2 * returning, 2 * returning + slabs * SIZE
-    forward, nothing = job.mode != READ, spread(0.0)
-    for at in range(0, work.size, WIDTH):
-        store(work, at, nothing)
-    if job.backward:
-        start, stop = tables.first_cells[direction], tables.first_cells[direction + 1]
-        for at in range(start * phases * length, stop * phases * length, WIDTH):
-            store(back, at, nothing)
-
-    for line in range(tables.first_lines[direction], tables.first_lines[direction + 1]):
-        if not job.wanted[tables.lines[line]]:
+    """From a line's columns in the ``crossed`` slabs to its bins, and to the returning columns."""
+    lines, segments, slabs, tofs = tables.gains.shape
+    gains, by_slab, by_tof = tables.gains, room.by_slab, room.by_tof
+    everywhere = job.value or job.of_amplitudes or job.mode == WRITE
+    bins = segments * tofs * axis.bins
+    base, ahead = tables.lines[line] * bins, tables.lines[min(line + 1, lines - 1)] * bins
+    for task in range(len(plan.tasks)):
+        axial, segment = item(plan.tasks, 2 * task), item(plan.tasks, 2 * task + 1)
+        own, gain = segment * slabs, (line * segments + segment) * slabs * tofs
+        # A line is straight, so between two slabs that it reaches it is within the padding.
+        low, high = crossed
+        while low < high and not _reaches(taps, own + low, axial):
+            low += 1
+        while low < high and not _reaches(taps, own + high - 1, axial):
+            high -= 1
+        if low >= high and not everywhere:
             continue
-        low, high = slabs, 0
-        for k in range(slabs):
-            if tables.weights[line, k, 0] + tables.weights[line, k, 1] > 0:
-                low, high = min(low, k), k + 1
-        for k in range(low, high):
-            for segment in range(segments):
-                place = tables.places[line, segment, k]
-                sample = int(math.floor(place))
-                shares[segment * slabs + k] = place - sample
-                for side in range(2):
-                    at = (segment * slabs + k) * 4 + 2 * side
-                    taps[at] = (k * phases + (sample + side) % phases) * padded + SIZE
-                    taps[at + 1] = (sample + side) // phases
-            if forward:
-                left, right = tables.weights[line, k, 0], tables.weights[line, k, 1]
-                for phase in range(phases):
-                    a = (tables.cells[line, k, 0] * phases + phase) * length
-                    b = (tables.cells[line, k, 1] * phases + phase) * length
-                    to = (k * phases + phase) * padded + SIZE
-                    for i in range(0, length, WIDTH):
-                        store(work, to + i, load(cells, a + i) * left + load(cells, b + i) * right)
-
-        for task in range(len(job.tasks)):
-            axial, segment = item(job.tasks, 2 * task), item(job.tasks, 2 * task + 1)
-            own, gain = segment * slabs, (line * segments + segment) * slabs * tofs
-            if forward:
+        shift = axial * WIDTH
+        if job.mode != READ:
+            total = zero_run()
+            for k in range(low, high):
+                a, b = item(taps, 4 * (own + k)) + shift, item(taps, 4 * (own + k) + 1) + shift
+                near, far = item(shares, 2 * (own + k)), item(shares, 2 * (own + k) + 1)
+                total = _gathered(total, work, a, b, near, far)
+                if tofs > 1:
+                    store_run(work, by_slab + k * SIZE, total)
+                    total = zero_run()
+            store_run(work, by_tof, total)
+            for t in range(tofs if tofs > 1 else 0):
                 total = zero_run()
                 for k in range(low, high):
-                    share = item(shares, own + k)
-                    weight = item(gains, gain + k) if tofs == 1 else np.float32(1)
-                    a = _tap(taps, (own + k) * 4, axial, samples)
-                    b = _tap(taps, (own + k) * 4 + 2, axial, samples)
-                    total = _gathered(total, work, a, b, weight - weight * share, weight * share)
-                    if tofs > 1:
-                        store_run(work, by_slab + k * SIZE, total)
-                        total = zero_run()
-                store_run(work, by_tof, total)
-                for t in range(tofs if tofs > 1 else 0):
+                    weight = item(gains, gain + k * tofs + t)
+                    if weight > 0:
+                        total = add_scaled(total, weight, load_run(work, by_slab + k * SIZE))
+                store_run(work, by_tof + t * SIZE, total)
+        count = min(LENGTH, axis.bins - axial)
+        for t in range(tofs):
+            first, at = (segment * tofs + t) * axis.bins + axial, by_tof + t * SIZE
+            fetch(job, ahead + first)
+            at_bins(job, batch.amplitudes, batch.lane, base + first, count, work, at, sums)
+        if job.backward:
+            total, shift = load_run(work, by_tof), shift + room.returning
+            for k in range(low, high):
+                if tofs > 1:
                     total = zero_run()
-                    for k in range(low, high):
+                    for t in range(tofs):
                         weight = item(gains, gain + k * tofs + t)
                         if weight > 0:
-                            total = add_scaled(total, weight, load_run(work, by_slab + k * SIZE))
-                    store_run(work, by_tof + t * SIZE, total)
-            count = min(LENGTH, sizes.axials - axial)
-            for t in range(tofs):
-                row = (np.int64(tables.lines[line]) * segments + segment) * tofs + t
-                _at_bins(
-                    job, sizes, row * sizes.axials + axial, count, work, by_tof + t * SIZE, sums
-                )
-            if job.backward:
-                total = load_run(work, by_tof)
-                for k in range(low, high):
-                    weight = item(gains, gain + k) if tofs == 1 else np.float32(1)
-                    if tofs > 1:
-                        total = zero_run()
-                        for t in range(tofs):
-                            part = item(gains, gain + k * tofs + t)
-                            if part > 0:
-                                total = add_scaled(total, part, load_run(work, by_tof + t * SIZE))
-                    share = item(shares, own + k) * weight
-                    a = returning + _tap(taps, (own + k) * 4, axial, samples)
-                    b = returning + _tap(taps, (own + k) * 4 + 2, axial, samples)
-                    _scatter(total, work, a, b, weight - share, share)
+                            total = add_scaled(total, weight, load_run(work, by_tof + t * SIZE))
+                a, b = item(taps, 4 * (own + k)) + shift, item(taps, 4 * (own + k) + 1) + shift
+                near, far = item(shares, 2 * (own + k)), item(shares, 2 * (own + k) + 1)
+                _scatter(total, work, a, b, near, far)
+
+
+@uncounted
+def _direction(
+    tables: Any,
+    plan: Any,
+    job: Any,
+    axis: Any,
+    batch: Any,
+    room: Any,
+    direction: int,
+    work: Any,
+    scratch: Any,
+    sums: Any,
+) -> None:
+    # A slab's column is zero outside its ``former`` span, and its returning one is zero inside it.
+    taps, shares, former, free = scratch
+    slabs, phases, half = len(former), axis.phases, room.slot // 2
+    forward, length, spare = job.mode != READ, axis.samples * WIDTH, len(free)
+    clear(work, 0, 0, (room.slots + room.slot) // WIDTH)
+    for line in range(tables.first_lines[direction], tables.first_lines[direction + 1]):
+        if not plan.wanted[line]:
+            continue
+        low, high = slabs, 0
+        for crossing in range(2 * line * slabs, 2 * (line + 1) * slabs):
+            cell = item(plan.cells, crossing)
+            if cell < 0:
+                continue
+            k = crossing // 2 - line * slabs
+            low, high = min(low, k), k + 1
+            if batch.slots[cell] == 0:
+                spare -= 1
+                batch.slots[cell] = free[spare]
+                at = _slot(plan, batch, room, crossing)
+                if forward:
+                    _make_cell(plan, axis, batch, room, cell, work, at)
+                if job.backward:
+                    clear(work, at + half, 0, half // WIDTH)
+
+        for k in range(low, high):
+            _find_taps(tables, plan, axis, room, line, k, taps, shares)
+            crossing = 2 * (line * slabs + k)
+            start, stop = item(plan.spans, crossing), item(plan.spans, crossing + 1)
+            left, right = item(tables.weights, crossing), item(tables.weights, crossing + 1)
+            for phase in range(phases):
+                a = _slot(plan, batch, room, crossing) + phase * length
+                b = _slot(plan, batch, room, crossing + 1) + phase * length
+                to = (k * phases + phase) * room.column + SIZE
+                clear(work, to, former[k, 0], min(start, former[k, 1]))
+                clear(work, to, max(stop, former[k, 0]), former[k, 1])
+                clear(work, room.returning + to, start, min(stop, former[k, 0]))
+                clear(work, room.returning + to, max(start, former[k, 1]), stop)
+                for i in range(start * WIDTH, stop * WIDTH if forward else 0, WIDTH):
+                    store(work, to + i, load(work, a + i) * left + load(work, b + i) * right)
+            former[k, 0], former[k, 1] = start, stop
+
+        _tasks(tables, plan, job, axis, batch, room, line, (low, high), work, taps, shares, sums)
 
         for k in range(low, high if job.backward else low):
-            left, right = tables.weights[line, k, 0], tables.weights[line, k, 1]
+            crossing = 2 * (line * slabs + k)
+            left, right = item(tables.weights, crossing), item(tables.weights, crossing + 1)
             for phase in range(phases):
-                a = (tables.cells[line, k, 0] * phases + phase) * length
-                b = (tables.cells[line, k, 1] * phases + phase) * length
-                at = returning + (k * phases + phase) * padded + SIZE
-                for i in range(0, length, WIDTH):
+                a = _slot(plan, batch, room, crossing) + half + phase * length
+                b = _slot(plan, batch, room, crossing + 1) + half + phase * length
+                at = room.returning + (k * phases + phase) * room.column + SIZE
+                for i in range(former[k, 0] * WIDTH, former[k, 1] * WIDTH, WIDTH):
                     value = load(work, at + i)
-                    store(work, at + i, nothing)
-                    store(back, a + i, load(back, a + i) + value * left)
-                    store(back, b + i, load(back, b + i) + value * right)
+                    store(work, at + i, spread(0.0))
+                    store(work, a + i, load(work, a + i) + value * left)
+                    store(work, b + i, load(work, b + i) + value * right)
+
+        for crossing in range(2 * (line * slabs + low), 2 * (line * slabs + high)):
+            cell = item(plan.cells, crossing)
+            if cell < 0 or plan.about[cell, LAST_LINE] != line:
+                continue
+            if job.backward:
+                at, to = _slot(plan, batch, room, crossing) + half, cell * batch.cells.shape[1]
+                start, stop = plan.about[cell, PLANES], plan.about[cell, PLANES + 1]
+                row = axis.first_back + plan.about[cell, SLAB] * axis.planes
+                resample(batch.cells, to, work, at, axis, row, start, stop)
+            free[spare] = batch.slots[cell]
+            spare += 1
 
 
 @kernel
-def sweep(tables: Any, job: Any, sizes: Any, cells: Any, back: Any, work: Any, sums: Any) -> None:
+def sweep(
+    tables: Any, plan: Any, job: Any, axis: Any, batch: Any, room: Any, work: Any, sums: Any
+) -> None:
     _, segments, slabs, _ = tables.gains.shape
     for d in prange(len(work)):
-        taps, shares = np.empty(segments * slabs * 4, np.int64), np.empty(segments * slabs, "f4")
-        _direction(tables, job, sizes, np.int64(d), cells, back, work[d], taps, shares, sums[d])
+        scratch = (
+            np.empty((segments * slabs, 4), np.int64),
+            np.empty((segments * slabs, 2), np.float32),
+            np.zeros((slabs, 2), np.int64),
+            np.arange(plan.slots, 0, -1),
+        )
+        _direction(tables, plan, job, axis, batch, room, np.int64(d), work[d], scratch, sums[d])

@@ -182,10 +182,9 @@ def to_cells(layout: Layout, direction: int) -> tuple[np.ndarray, sparse.csr_arr
 class Crossings(NamedTuple):
     """Where the transaxial lines cross the slabs. Lines are in the order of their direction."""
 
-    #: Each line's flat ``(view, radial)``, and the first line and cell of each direction.
+    #: Each line's flat ``(view, radial)``, and the first line of each direction.
     lines: np.ndarray
     first_lines: np.ndarray
-    first_cells: np.ndarray
     #: ``(line, slab, 2)``: the two cells, and their weights.
     cells: np.ndarray
     weights: np.ndarray
@@ -222,7 +221,7 @@ def crossings_of(layout: Layout, bins: Bins) -> tuple[Crossings, sparse.csr_arra
     places = z / layout.step + (layout.samples * layout.phases - 1) / 2
     stretch = np.hypot(1, slopes)
     gains = stretch[..., None] * _tof_weights(layout, bins, stretch * along[:, None])
-    whole = (lines, np.append(first_lines, len(lines)), first_cells, cells)
+    whole = (lines, np.append(first_lines, len(lines)), cells)
     tables = [x.astype(np.int32) for x in whole]
     tables += [x.astype(np.float32) for x in (weights, places, gains)]
     slab_of = (np.concatenate(used) // rays).astype(np.int32)

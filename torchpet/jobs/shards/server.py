@@ -85,6 +85,9 @@ class Server:
     def _on_evaluate(self, term: int, dtype: str, image: Tensor, **asked: Any) -> None:
         sums.evaluate(self._group, self._term(term, dtype), sums.from_wire(image), **asked)
 
+    def _on_restrict(self, term: int, dtype: str, support: Tensor) -> None:
+        self._term(term, dtype).restrict(support.bool())
+
     def _on_sum(self, term: int, dtype: str, name: str, at: Position, arrays: list[Tensor]) -> None:
         own = self._term(term, dtype)
         sums.sum_of(self._group, own, name, at, [*map(sums.from_wire, arrays)])

@@ -83,6 +83,11 @@ class _OverRanks(DataTerm):
         into.update({name: into[name] + part for name, part in added.items()})
         return energy, back
 
+    def restrict(self, support: Tensor) -> None:
+        self._ask("restrict", support=support.to(torch.uint8))
+        for term in {*self._terms.values()}:
+            term.restrict(support)
+
     def _set_up_shards(self, scan: int, shard: Scan, is_dealt: bool, **arguments: Any) -> LocalData:
         """On every rank, for its shard of the scan with this number."""
         options, group = dict(arguments), self._leader.group

@@ -5,12 +5,15 @@ import torch
 from torch import Tensor
 
 from torchpet.kernels.layout import compiled
-from torchpet.kernels.oblique_loops import POISSON, RATIO, WEIGH
+from torchpet.kernels.oblique_bins import POISSON, RATIO, WEIGH, Job
 from torchpet.linalg import LinearMap
 from torchpet.model.data.binned import BinnedData
 from torchpet.model.forward.model import Parts
 from torchpet.model.unknowns import Gradients, Position
 from torchpet.scan import ObliqueSinograms, Scan
+
+_ROUNDING = 1e-7  # of the activity: what the blur takes further than this is lost in float32
+_WIDEST = 5.0  # in sd of its prior, for a resolution that is sampled
 
 
 class ObliqueData(BinnedData):
@@ -21,8 +24,19 @@ class ObliqueData(BinnedData):
         assert isinstance(scan.geometry, ObliqueSinograms)
         self._lines = scan.geometry.projection(scan.grid)
         bins = torch.cat([own.bins for own in self.likelihoods], 1).cpu().float().numpy()
-        self._job = self._lines.job(POISSON, bins, bins[1] > 0)
+        self._data, self._plan = bins.reshape(len(bins), -1), self._lines.plan(bins[1] > 0)
         self._sensitivity: Tensor | None = None
+
+    @torch.no_grad()
+    def restrict(self, support: Tensor) -> None:
+        """The fused passes skip what the blurred support does not touch."""
+        if self.operator.settings.get("transforms"):  # they may move the activity anywhere
+            return
+        whites = self.model.unknowns.whites()
+        with self.given({name: torch.full_like(x[:1], _WIDEST) for name, x in whites.items()}):
+            reached = self.model.transform(support[None].to(self.likelihood.bins))[0] > _ROUNDING
+        live = self._data[1].reshape(self._lines.shape) > 0
+        self._plan = self._lines.plan(live, reached.cpu().numpy())
 
     def _sum_of_blocks(
         self,
@@ -34,8 +48,8 @@ class ObliqueData(BinnedData):
     ) -> tuple[Tensor, Tensor | None]:
         if not compiled(transformed):
             return super()._sum_of_blocks(image, transformed, value, gradient, into)
-        job = self._job._replace(value=bool(value), backward=bool(gradient))
-        total, back = self._lines.fused(job, transformed)
+        job = Job(POISSON, self._data, bool(value), bool(gradient))
+        total, _, back = self._lines.fused(job, self._plan, transformed)
         return total, back if gradient else None
 
     def sensitivity(self, at: Position | None = None) -> Tensor:
@@ -52,7 +66,7 @@ class ObliqueData(BinnedData):
             return super().back_projected_ratio(image, at)
         with self.given(at):
             transformed = self.model.transform(self.model.sharpening(image)).detach()
-            back = self._lines.fused(self._job._replace(mode=RATIO), transformed)[1]
+            back = self._lines.fused(Job(RATIO, self._data), self._plan, transformed)[2]
             return self.model.transform_adjoint(back)
 
     def weighted_normal(self, weights: list[Tensor], at: Position | None) -> LinearMap:
@@ -60,12 +74,13 @@ class ObliqueData(BinnedData):
         whole = torch.cat([own.reshape(-1) for own in weights])
         if not compiled(whole) or len(whole) != self.scan.counts.size:  # each chain has its own
             return by_blocks
-        job = self._job._replace(mode=WEIGH, data=np.ascontiguousarray(whole.numpy()))
+        job = Job(WEIGH, np.ascontiguousarray(whole.numpy())[None])
 
         def product(change: Tensor) -> Tensor:
             with self.given(at):
                 if compiled(transformed := self.model.transform(change)):
-                    return self.model.transform_adjoint(self._lines.fused(job, transformed)[1])
+                    back = self._lines.fused(job, self._plan, transformed)[2]
+                    return self.model.transform_adjoint(back)
             return by_blocks(change)
 
         return product

@@ -85,6 +85,13 @@ class DataTerm(nn.Module):
         """What the test of fit compares: a binned scan's own bins, or a list's pools."""
         raise NotImplementedError
 
+    def restrict(self, support: Tensor) -> None:
+        """Promise that every image from now on is 0 outside ``support``, a mask of the grid.
+
+        The data term may then skip the air. Outside the support, the gradient, the Hessian's
+        products and ``back_projected_ratio`` are finite but have no meaning.
+        """
+
     @property
     def likelihood(self) -> Likelihood:
         """The first block's."""
