@@ -11,10 +11,10 @@ from torchpet.physics.binning.bins import Binning
 from torchpet.physics.binning.centroids import centroid_lines
 from torchpet.physics.binning.choice import HeldWhole
 from torchpet.physics.binning.histogram import Histogram
-from torchpet.physics.binning.rings import Rings
 from torchpet.physics.binning.sums import pair_sums
 from torchpet.physics.binning.widths import tof_bins, widths
 from torchpet.physics.events import EventPiece
+from torchpet.physics.rings import Rings
 from torchpet.ranks.place import Readers, reading_among
 from torchpet.scan import Events
 from torchpet.scan.scanner import Scanner

@@ -28,6 +28,11 @@ def uncounted(function: Callable[..., Any]) -> Any:
     return numba.njit(forceinline=True, no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function)
 
 
+def serial(function: Callable[..., Any]) -> Any:
+    """Compile a function that Python's own threads may call at once, and cache it on disk."""
+    return cached(function, **_OPTIONS)
+
+
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function whose ``prange`` loops are threaded, and cache it on disk."""
     compiled = cached(function, parallel=True, **_OPTIONS)

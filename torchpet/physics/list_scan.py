@@ -16,6 +16,7 @@ from torchpet.physics.list_checks import (
 )
 from torchpet.physics.pairs import PairModel
 from torchpet.physics.randoms import singles
+from torchpet.physics.ring_sensitivity import ring_sensitivity, rings_if_quicker
 from torchpet.physics.sensitivity import CoincidentPairs, SensitivitySum
 from torchpet.physics.shards import gathered
 from torchpet.progress import tracked
@@ -101,6 +102,9 @@ def _all_lines(
     supplied, grid = acquisition.supplied.sensitivity, acquisition.grid
     scanner, sensitivity = acquisition.scanner, None if supplied is None else model.scale * supplied
     pairs = CoincidentPairs(scanner, grid, prompts if supplied is None else None)
+    if supplied is None and (rings := rings_if_quicker(model, grid, pairs)):
+        sensitivity = ranks.sum(ring_sensitivity(model, rings, grid, ranks.rank, ranks.size))
+        pairs = CoincidentPairs(scanner, grid, None)
     total = SensitivitySum(grid, pairs.count, ranks.rank)
     add = total.add if sensitivity is None else total.add_to_sample
     for a, b in pairs.batches(ranks.rank, ranks.size):

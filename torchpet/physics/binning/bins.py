@@ -12,8 +12,8 @@ import math
 
 import numpy as np
 
-from torchpet.physics.binning.rings import Rings, Unbinnable
 from torchpet.physics.binning.widths import TofBins, Widths
+from torchpet.physics.rings import Rings, Unbinnable
 from torchpet.scan.scanner import Scanner
 
 _PROBES = 64  # pairs of columns, which show what pairs of rings are in coincidence

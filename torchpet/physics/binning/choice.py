@@ -9,10 +9,10 @@ import numpy as np
 from torchpet.errors import InputError
 from torchpet.physics.acquisition import Acquisition
 from torchpet.physics.binning.cost import most_events
-from torchpet.physics.binning.rings import Unbinnable
 from torchpet.physics.binning.scan import binned_scan, binning_of
 from torchpet.physics.events import EventPiece, EventSource, Selection
 from torchpet.physics.list_scan import scan_of_events
+from torchpet.physics.rings import Unbinnable
 from torchpet.ranks.place import Readers
 from torchpet.scan import Scan
 

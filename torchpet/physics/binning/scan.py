@@ -11,7 +11,6 @@ from torchpet.physics.acquisition import Acquisition
 from torchpet.physics.binning.bins import Binning
 from torchpet.physics.binning.centroids import centroid_lines
 from torchpet.physics.binning.histogram import Histogram
-from torchpet.physics.binning.rings import Rings, Unbinnable
 from torchpet.physics.binning.sums import pair_sums
 from torchpet.physics.binning.widths import body_radius, tof_bins, widths
 from torchpet.physics.consistency.time_of_flight import refuse_picoseconds, sign_note
@@ -20,6 +19,7 @@ from torchpet.physics.frames import frame_of
 from torchpet.physics.lines import attenuated
 from torchpet.physics.list_checks import omission_notes, tof_window, unrecorded_note
 from torchpet.physics.randoms import singles_of
+from torchpet.physics.rings import Rings, Unbinnable
 from torchpet.physics.sensitivity import back_projected
 from torchpet.scan import Events, Scan
 from torchpet.scan.timing import Timing
