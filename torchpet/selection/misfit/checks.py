@@ -11,8 +11,9 @@ from torchpet.model.likelihoods import Poisson
 from torchpet.model.target import Target
 from torchpet.model.typical import count_weighted_activity
 from torchpet.model.unknowns import Position
-from torchpet.scan import Scan
+from torchpet.scan import ObliqueSinograms, Scan
 from torchpet.selection.misfit.lines import line_scores
+from torchpet.selection.misfit.oblique import oblique_scores
 from torchpet.selection.misfit.sinograms import sinogram_scores
 
 _FEWEST = 8  # distinct views and bins, for differences between them to mean something
@@ -35,7 +36,10 @@ def fit_checks(
     if data.local.is_sinogram and min(len(np.unique(x)) for x in axes) >= _FEWEST:
         scores = sinogram_scores(target, position, scan, image)
     else:
-        scores = line_scores(data.local, target.posterior.unknowns.mean(position), scan, image)
+        at, lines = target.posterior.unknowns.mean(position), scan.geometry
+        scores = line_scores(data.local, at, scan, image)
+        if isinstance(lines, ObliqueSinograms) and min(lines.shape[:2]) >= _FEWEST:
+            scores |= oblique_scores(data.local, at, lines, image)
     records = {
         k: score.record() for k, score in scores.items() if math.isfinite(score.z + score.size)
     }

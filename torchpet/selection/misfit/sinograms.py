@@ -21,7 +21,7 @@ _LEAST_CENTRE = 0.1
 _LEAST_OUTSIDE, _LEAST_PIXELS, _LEAST_EFFICIENCIES = 0.005, 0.05, 0.03
 _LEAST_BACKGROUND, _LEAST_OF_TRUES = 0.04, 0.015
 
-_FLOOR = 0.1  # of the mean count, added to each variance so that no empty bin rules a sum
+FLOOR = 0.1  # of the mean count, added to each variance so that no empty bin rules a sum
 _MARGIN = 0.025  # of the sinogram's width, left between the body and the tails
 _FEWEST_TAILS = 0.03  # of the bins
 _FAINT = 0.1  # of the typical line's trues
@@ -40,7 +40,7 @@ def sinogram_scores(
     own, expected = next(data.expected(image, at))
     background = next(data.expected(torch.zeros_like(image), at))[1]
     fit = Sinogram(scan, *(x.cpu().numpy() for x in (expected, background, own.live)))
-    weights = fit.live / (fit.mean + _FLOOR * fit.mean[fit.live].mean())
+    weights = fit.live / (fit.mean + FLOOR * fit.mean[fit.live].mean())
 
     # The lanes hold the residual, then the directions, and in the rest pure noise.
     lanes, names = image.new_zeros(*scan.counts.shape, WIDTH).movedim(-1, 0), []
@@ -71,7 +71,9 @@ def sinogram_scores(
     steps = fit.slope * scan.grid.pixel_size
     scores["pixels"] = scatter(steps, excess, fit.mean, weights, _LEAST_PIXELS)
     scores["efficiencies"] = scatter(fit.trues, excess, fit.mean, weights, _LEAST_EFFICIENCIES)
-    return scores | bad_detectors(fit, residual)
+    planes = (fit.stored(x).reshape(x.shape) for x in (residual, fit.mean, fit.live))
+    assert scan.angles is not None
+    return scores | bad_detectors(scan.angles[:, None], scan.bin_positions, *planes)
 
 
 def _tails(fit: Sinogram, least: float) -> Score | None:
