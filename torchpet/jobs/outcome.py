@@ -10,7 +10,7 @@ from torchpet.kernels.layout import chains_innermost
 from torchpet.model.data.list_mode import ListData
 from torchpet.sampling.run import Run
 from torchpet.scan import Scan
-from torchpet.selection.misfit import fit_checks, misfit_size
+from torchpet.selection.misfit import MisfitSums, fit_checks, misfit_size
 from torchpet.selection.predictive import cells_of, predictive_fit
 
 _PREDICTIVE_DRAWS = 128  # which give p_b to about 0.04
@@ -31,11 +31,15 @@ def outcome(run: Run, scan: Scan, seed: int) -> tuple[dict[str, Any], dict[str, 
         return {"image": image} | {k: torch.from_numpy(x).to(image) for k, x in values.items()}
 
     generator = torch.Generator(posterior.start.device).manual_seed(seed)
-    large = scan.counts.size > _MANY_BINS and not isinstance(posterior.data.local, ListData)
-    batches = map(draw, store.spread_out(_SIZE_DRAWS if large else _PREDICTIVE_DRAWS))
-    fit = predictive_fit(posterior, batches, generator, pool=large)
-    cells = cells_of(posterior, draw(*store.spread_out(_SIZE_DRAWS)))
-    size = misfit_size(cells, posterior.start[0].numel())
+    few, pixels = draw(*store.spread_out(_SIZE_DRAWS)), posterior.start[0].numel()
+    if scan.counts.size > _MANY_BINS and not isinstance(posterior.data.local, ListData):
+        sums = MisfitSums()
+        fit = predictive_fit(posterior, [few], generator, pool=True, observe=sums.add)
+        size = sums.size(pixels)
+    else:
+        fit = predictive_fit(posterior, map(draw, store.spread_out(_PREDICTIVE_DRAWS)), generator)
+        size = misfit_size(cells_of(posterior, few), pixels)
+    del few
     chains, indices = run.stage.chains, store.spread_out(_PREDICTIVE_DRAWS)
     unseen = posterior.data.unseen(posterior.unknowns.mean(chains.position))
     total = sum(store.images(index).mean(0, keepdims=True) for index in indices)

@@ -1,7 +1,7 @@
 """The posterior predictive p-value p_b: whether the model could have given these counts."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 import torch
@@ -71,6 +71,7 @@ def predictive_fit(
     batches: Iterable[Mapping[str, Tensor]],
     generator: torch.Generator,
     pool: bool = False,
+    observe: Callable[[Cells], None] = lambda cells: None,
 ) -> Fit:
     """Average over batches, all of one size, of draws as ``Posterior.reported`` gives them.
 
@@ -79,13 +80,15 @@ def predictive_fit(
     the first, which is then called pooled. With no live cell, p_b is NaN.
 
     With ``pool``, bins are summed four at a time along each axis, and the form is pooled too. That
-    spares a scan with millions of bins its replicates.
+    spares a scan with millions of bins its replicates. ``observe`` is shown each block of cells
+    before that, so that it need not project the draws again.
     """
     pooled = False
     chi2, replicate, total = [], [], posterior.start.new_zeros(())
     for draw in batches:
         sums, means = [], []
         for cells in cells_of(posterior, draw):
+            observe(cells)
             means.append(torch.where(cells.live, cells.expected.mean(0), math.nan))
             if pool and cells.variance is None:
                 cells = halved(halved(cells))

@@ -49,36 +49,50 @@ class _Moments(NamedTuple):
         return 2 * (self.noise - self.fitted) ** 2 / self.excess_variance(0, draws)
 
 
-@torch.no_grad()
 def misfit_size(blocks: Iterable[Cells], pixels: int) -> dict[str, dict[str, float]] | None:
-    """The misfit in the ``bins``, and at the scales of ``pixels`` and of large ``regions``.
-
-    The cells hold the means of several posterior draws. None if the counts leave too few degrees of
-    freedom to tell.
-    """
-    sums, draws, pooled = torch.zeros(_LEVELS, len(_Moments._fields), dtype=torch.float64), 0, False
+    """``MisfitSums.size`` of these blocks."""
+    sums = MisfitSums()
     for cells in blocks:
-        draws, pooled = len(cells.expected), cells.variance is not None
-        if draws < 2:
-            return None
+        sums.add(cells)
+    return sums.size(pixels)
+
+
+class MisfitSums:
+    """Takes a scan's cells block by block. They hold the means of several posterior draws."""
+
+    def __init__(self) -> None:
+        self._sums = torch.zeros(_LEVELS, len(_Moments._fields), dtype=torch.float64)
+        self._draws, self._pooled = 0, False
+
+    @torch.no_grad()
+    def add(self, cells: Cells) -> None:
+        self._draws, self._pooled = len(cells.expected), cells.variance is not None
+        if self._draws < 2:
+            return
         for level in range(_LEVELS):
-            sums[level] += _moments(cells)
+            self._sums[level] += _moments(cells)
             if cells.counts.numel() == 1:
-                sums[level + 1 :] += _moments(cells)
+                self._sums[level + 1 :] += _moments(cells)
                 break
             cells = halved(cells)
-    levels = [_Moments(*row) for row in sums.tolist()]
-    levels = [m for m in levels if m.degrees_of_freedom(draws) >= _LEAST_DEGREES_OF_FREEDOM]
-    if not levels:
-        return None
-    fine = next((m for m in reversed(levels) if m.cells >= pixels), levels[0])
-    # A list's pools are larger than pixels. Their error is taken to be even within each.
-    dilution = min(fine.cells / pixels, 1.0) if pooled else 1.0
-    return {
-        "bins": _record(levels[0], draws),
-        "pixels": _record(fine, draws, dilution),
-        "regions": _record(levels[-1], draws),
-    }
+
+    def size(self, pixels: int) -> dict[str, dict[str, float]] | None:
+        """The misfit in the ``bins``, and at the scales of ``pixels`` and of large ``regions``.
+
+        None if there is only one draw, or the counts leave too few degrees of freedom to tell.
+        """
+        draws, levels = self._draws, [_Moments(*row) for row in self._sums.tolist()]
+        levels = [m for m in levels if m.degrees_of_freedom(draws) >= _LEAST_DEGREES_OF_FREEDOM]
+        if not levels:
+            return None
+        fine = next((m for m in reversed(levels) if m.cells >= pixels), levels[0])
+        # A list's pools are larger than pixels. Their error is taken to be even within each.
+        dilution = min(fine.cells / pixels, 1.0) if self._pooled else 1.0
+        return {
+            "bins": _record(levels[0], draws),
+            "pixels": _record(fine, draws, dilution),
+            "regions": _record(levels[-1], draws),
+        }
 
 
 def _moments(cells: Cells) -> Tensor:
