@@ -42,10 +42,21 @@ def mu_of_planes(path: str | Path, unit: str | None, grid: Grid, geometry: Layou
 
 def read_mu_map(path: str | Path, unit: str | None, grid: Grid) -> MuMap:
     """A file, on the scan's grid and as far beyond it as the file reaches."""
-    per_mm, image = _per_mm(unit), placed(path, read_image(path), grid)
-    grid, centre = _grown(grid, image)
-    mu = _checked_mu(path, per_mm * on_grid(path, image, grid, least_cover=0), unit)
-    return MuMap(mu, grid, centre, str(path))
+    return MuMapFile(path, unit).on(grid)
+
+
+class MuMapFile:
+    """A file that is read once, for any number of grids."""
+
+    def __init__(self, path: str | Path, unit: str | None) -> None:
+        self._path, self._unit, self._per_mm = path, unit, _per_mm(unit)
+        self._image = read_image(path)
+
+    def on(self, grid: Grid) -> MuMap:
+        path, image = self._path, placed(self._path, self._image, grid)
+        grid, centre = _grown(grid, image)
+        mu = _checked_mu(path, self._per_mm * on_grid(path, image, grid, least_cover=0), self._unit)
+        return MuMap(mu, grid, centre, str(path))
 
 
 def _grown(grid: Grid, image: Image) -> tuple[Grid, np.ndarray]:

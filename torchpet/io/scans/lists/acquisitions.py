@@ -7,7 +7,7 @@ import numpy as np
 
 from torchpet.errors import InputError
 from torchpet.grid import Grid
-from torchpet.io.scans.mu_maps import read_mu_map
+from torchpet.io.scans.mu_maps import MuMapFile
 from torchpet.io.scans.options import Options
 from torchpet.io.scans.scan_file import named_array
 from torchpet.io.scans.scan_grid import adjusted_grid, require_own_grid
@@ -17,6 +17,7 @@ from torchpet.physics.list_grid import suited_grid
 from torchpet.ranks.place import readers
 from torchpet.scan import Scan
 from torchpet.scan.checks import as_vector
+from torchpet.scan.mu_map import MuMap
 
 _SMALL = 50_000  # voxels: a usual grid up to this size is quick to sample as it is
 
@@ -30,25 +31,26 @@ def scan_of_list(decoded: Acquisition, options: Options) -> Scan:
 
 def with_options(decoded: Acquisition, options: Options) -> Acquisition:
     """The acquisition with the user's grid, mu-map, scatter, half-life and calibration."""
-    supplied, mu_map = decoded.supplied, decoded.mu_map
+    supplied = decoded.supplied
     grid, truth = adjusted_grid(decoded.grid, decoded.truth, options)
     require_own_grid(supplied.sensitivity, grid, decoded.grid)
-    if decoded.has_usual_grid and grid is decoded.grid and math.prod(grid.shape) > _SMALL:
-        grid = _suited(decoded, options)
-    if supplied.scatter is None and names_scatter(options):
-        supplied = supplied._replace(scatter=named_array("background", options.background).ravel())
+    file = None
     if options.mu_map is not None:
         if supplied.factors is not None or supplied.sensitivity is not None:
             raise InputError(
                 "its factors or sensitivity are given, and must hold the attenuation already. "
                 "Leave out data.mu_map, or those arrays."
             )
-        mu_map = read_mu_map(options.mu_map, options.mu_unit, grid)
+        file = MuMapFile(options.mu_map, options.mu_unit)
+    if decoded.has_usual_grid and grid is decoded.grid and math.prod(grid.shape) > _SMALL:
+        grid = _suited(decoded, file.on(grid) if file else decoded.mu_map)
+    if supplied.scatter is None and names_scatter(options):
+        supplied = supplied._replace(scatter=named_array("background", options.background).ravel())
     return replace(
         decoded,
         grid=grid,
         truth=truth,
-        mu_map=mu_map,
+        mu_map=file.on(grid) if file else decoded.mu_map,
         supplied=supplied,
         half_life=decoded.half_life if options.half_life is None else options.half_life,
         must_correct_decay=options.half_life is not None,
@@ -57,11 +59,8 @@ def with_options(decoded: Acquisition, options: Options) -> Acquisition:
     )
 
 
-def _suited(decoded: Acquisition, options: Options) -> Grid:
+def _suited(decoded: Acquisition, mu_map: MuMap | None) -> Grid:
     """The scanner's usual grid, cut to the body and with voxels that suit the counts."""
-    mu_map = decoded.mu_map
-    if options.mu_map is not None:
-        mu_map = read_mu_map(options.mu_map, options.mu_unit, decoded.grid)
     rows, columns, size = suited_grid(decoded, mu_map)
     chosen = Options(image_size=[rows, columns], pixel_size=size, plane_spacing=size)
     return adjusted_grid(decoded.grid, None, chosen)[0]
