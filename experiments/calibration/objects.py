@@ -13,7 +13,7 @@ from scipy.ndimage import gaussian_filter
 from experiments.regions.objects import FINE, Subject
 from experiments.regions.scanner import block_mean, scan_from
 from torchpet import Grid, Scan
-from torchpet.kernels.separable import FWHM_PER_SIGMA
+from torchpet.kernels.fwhm import FWHM_PER_SIGMA
 from torchpet.simulation.canvas import WATER
 
 COUNTS = (30_000, 150_000, 600_000, 3_000_000)

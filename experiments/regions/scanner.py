@@ -5,7 +5,7 @@ from scipy.ndimage import gaussian_filter
 
 from experiments.regions.objects import FINE, Subject, in_view
 from torchpet import Grid, Scan
-from torchpet.kernels.separable import FWHM_PER_SIGMA
+from torchpet.kernels.fwhm import FWHM_PER_SIGMA
 from torchpet.scan.line_integrals import line_integrals
 
 

@@ -16,7 +16,8 @@ from scipy.optimize import minimize_scalar
 import torchpet as tp
 from experiments.speed.events import row
 from torchpet.analysis.maps import in_object, psnr
-from torchpet.kernels.separable import FWHM_PER_SIGMA, blur
+from torchpet.kernels.fwhm import FWHM_PER_SIGMA
+from torchpet.kernels.separable import blur
 from torchpet.model.data_term import data_term_of
 from torchpet.model.osem import number_of_subsets, osem_images
 

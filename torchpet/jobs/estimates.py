@@ -15,7 +15,8 @@ from torchpet.jobs.identity import COMPONENTS
 from torchpet.jobs.posterior import assembled, learn_hyperparameters
 from torchpet.jobs.shards.terms import whole_data_term
 from torchpet.jobs.side_images import with_images
-from torchpet.kernels.separable import FWHM_PER_SIGMA, blur
+from torchpet.kernels.fwhm import FWHM_PER_SIGMA
+from torchpet.kernels.separable import blur
 from torchpet.model.anatomy import Anatomy
 from torchpet.model.component import cast
 from torchpet.model.likelihoods import Likelihood

@@ -8,11 +8,9 @@ import torch
 from torch import Tensor
 
 from torchpet.kernels.dense import along_axis
+from torchpet.kernels.fwhm import FWHM_PER_SIGMA as FWHM_PER_SIGMA
 from torchpet.kernels.lanes import WIDTH
 from torchpet.kernels.layout import compiled, pack, unpack
-
-#: A Gaussian's full width at half maximum, over its standard deviation.
-FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 
 
 def along_axes(batch: Tensor, matrices: Sequence[Tensor]) -> Tensor:

@@ -6,12 +6,13 @@ import numpy as np
 
 from torchpet.errors import InputError, number
 from torchpet.errors.limits import show_shape
+from torchpet.kernels.fwhm import FWHM_PER_SIGMA
 
 if TYPE_CHECKING:
     from torchpet.kernels.lines_table import Flight
 
 KEYS = ("tof", "tof_fwhm", "tof_bin")
-SIGMA_PER_FWHM = 1 / np.sqrt(8 * np.log(2))
+SIGMA_PER_FWHM = 1 / FWHM_PER_SIGMA
 
 
 class Timing:

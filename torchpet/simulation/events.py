@@ -8,7 +8,7 @@ import numpy as np
 from torchpet.errors import InputError, integer, number
 from torchpet.errors.limits import MAX_EVENTS, MAX_SIDE, check_events, check_size
 from torchpet.grid.image import Image
-from torchpet.kernels.separable import FWHM_PER_SIGMA
+from torchpet.kernels.fwhm import FWHM_PER_SIGMA
 from torchpet.physics.acquisition import Acquisition
 from torchpet.physics.events import EventPiece, EventsInMemory
 from torchpet.scan.scanner import DECAYS

@@ -9,7 +9,7 @@ from torchpet.errors import InputError, integer, number
 from torchpet.errors.limits import MAX_SIDE, check_size
 from torchpet.grid import Grid
 from torchpet.grid.image import Image
-from torchpet.kernels.separable import FWHM_PER_SIGMA
+from torchpet.kernels.fwhm import FWHM_PER_SIGMA
 from torchpet.scan import Scan
 from torchpet.scan.line_integrals import line_integrals
 from torchpet.simulation.phantoms import OVERSAMPLING, block_mean

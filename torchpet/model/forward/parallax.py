@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor, nn
 
 from torchpet.grid import Grid
-from torchpet.kernels.separable import FWHM_PER_SIGMA
+from torchpet.kernels.fwhm import FWHM_PER_SIGMA
 from torchpet.kernels.sparse import SparseMatrix
 from torchpet.model.forward.linear import linear
 

@@ -6,8 +6,8 @@ import numpy as np
 from torch import Tensor, nn
 
 from torchpet.grid import Grid
+from torchpet.kernels.fwhm import FWHM_PER_SIGMA
 from torchpet.kernels.heat import gaussian_taps, heat, heat_taps
-from torchpet.kernels.separable import FWHM_PER_SIGMA
 from torchpet.model.unknowns import Unknown
 
 _AVERAGING = 1 / 12  # the variance of a mean over a pixel, in pixels²

@@ -12,12 +12,12 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from torchpet.grid import Grid
+from torchpet.kernels.fwhm import FWHM_PER_SIGMA
 from torchpet.physics.body import tissue_points
 from torchpet.scan.mu_map import MuMap
 from torchpet.scan.pools import reach
 
 _BLUR = 1 / 20  # that fraction
-_FWHM_PER_SD = math.sqrt(8 * math.log(2))
 _TOF_WIDTH = math.sqrt(3)  # of a TOF bin, in sd of the timing: it adds a quarter to the variance
 _TOF_MARGIN = 1.5  # in sd of the timing, beyond the body
 _TAILS = 0.15  # of the body's radius: the lines beside it that are kept, for the scatter's tails
@@ -61,7 +61,7 @@ class TofBins:
     @property
     def depth_sd(self) -> float:
         """Of a decay's distance from the centre of the bin in which it is counted."""
-        return math.sqrt((self.fwhm / _FWHM_PER_SD) ** 2 + self.width**2 / 12)
+        return math.sqrt((self.fwhm / FWHM_PER_SIGMA) ** 2 + self.width**2 / 12)
 
 
 class Widths(NamedTuple):
@@ -96,7 +96,7 @@ def tof_bins(
     If the scanner has bins of its ``own_width``, each new bin is a whole number of those, and
     some of the list's ``offsets`` tell where their edges are.
     """
-    sd = fwhm / _FWHM_PER_SD
+    sd = fwhm / FWHM_PER_SIGMA
     length = min(2 * (radius + _TOF_MARGIN * sd), window or math.inf)
     if not own_width:
         count = math.ceil(length / (_TOF_WIDTH * sd))

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from torchpet.grid import Grid
+from torchpet.kernels.fwhm import FWHM_PER_SIGMA
 from torchpet.physics.sensitivity import SensitivitySum
 from torchpet.physics.sinograms.corrections import Corrections
 from torchpet.physics.sinograms.layout import FlightBins, Sinograms
@@ -115,7 +116,7 @@ def _cut(
     """
     from scipy.special import ndtr
 
-    sigma, half = flight.fwhm / math.sqrt(8 * math.log(2)), flight.window / 2
+    sigma, half = flight.fwhm / FWHM_PER_SIGMA, flight.window / 2
     distances = np.linspace(half + _TAIL * sigma, 0, _STEPS, endpoint=False)
     chances = ndtr((half - distances) / sigma) - ndtr((-half - distances) / sigma)
     kept = 2 * np.interp(chances[-1] * random.random((ends.shape[1], 1)), chances, distances)
