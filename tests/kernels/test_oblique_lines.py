@@ -9,7 +9,23 @@ from torchpet import Grid, InputError, ObliqueSinograms, Poisson, Radon, Scan
 from torchpet.kernels.layout import plain_twins
 from torchpet.model.data.binned import BinnedData
 from torchpet.model.data.oblique import ObliqueData
+from torchpet.model.data_term import data_term_of
+from torchpet.model.forward.additive import LinearTerm
 from torchpet.model.forward.model import Parts
+from torchpet.model.unknowns import Unknown
+
+
+class Trends(LinearTerm):
+    def __init__(self):
+        super().__init__()
+        self.levels = Unknown("levels", 0.5, 0.2, shape=(2,), positive=True)
+
+    def bases_for(self, scan):
+        x, _, z = np.moveaxis(scan.geometry.lines()[0], -1, 0)
+        return torch.tensor(np.stack([1.1 + np.sin(x), 1.1 + np.cos(z)]))
+
+    def amplitudes(self):
+        return self.levels.value
 
 
 def some_geometry(random, tof, step, spread=(0.02, 1.0, 0.03, 1.0), reach=30):
@@ -129,6 +145,35 @@ def test_skipping_the_air_changes_nothing_within_the_support(tof, step, operator
     *restricted, near = answers()
     torch.testing.assert_close(restricted, whole, rtol=2e-5, atol=2e-4)
     assert near < everywhere
+
+
+@pytest.mark.parametrize("tof, sd, terms", [(False, 0.2, 1), (True, 0.0, 1), (False, 0.2, 0)])
+def test_the_fused_pass_samples_amplitudes_as_the_blocks_do(tof, sd, terms, monkeypatch):
+    monkeypatch.setattr("torchpet.scan.geometry.PIECE", 800)
+    random = np.random.default_rng(3)
+    grid, geometry = Grid((7, 10, 12), 4.0, 3.0), some_geometry(random, tof, 2)
+    factors, background, chance = random.random((3, *geometry.shape))
+    data = {"factors": factors, "background": background + 0.1, "mask": chance < 0.9}
+    scan = Scan(random.poisson(2, geometry.shape), geometry=geometry, grid=grid, **data)
+    parts = Parts(Radon(), Poisson(sd, [Trends()] * terms))
+    support = torch.zeros(grid.shape, dtype=torch.bool)
+    support[1:4, 2:6, 3:7] = True
+    image = torch.tensor(random.random((18, *grid.shape))).float() * support
+    fused = data_term_of(scan, parts.operator, parts.likelihood)
+    assert isinstance(fused, ObliqueData) and len(fused.likelihoods) > 1
+    fused.restrict(support)
+    shapes = {name: (18, *unknown.shape) for name, unknown in fused.unknowns.by_name.items()}
+    at = {name: torch.tensor(random.normal(size=shape)).float() for name, shape in shapes.items()}
+
+    def answers(term):
+        into = {name: torch.ones_like(white) for name, white in at.items()}
+        gradient = term.evaluate(image, at, value=False, gradient=True, into=into)[1]
+        backs = gradient * support, term.back_projected_ratio(image, at) * support
+        return *backs, into, term(image, at), term(image), term.background_total(at)
+
+    found = answers(fused)
+    with plain_twins():
+        torch.testing.assert_close(found, answers(BinnedData(scan, parts)), rtol=2e-4, atol=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -73,7 +73,7 @@ def data_term_of(
 
 
 def _of_bins(scan: Scan, parts: Parts) -> LocalData:
-    is_fused = type(parts.operator) is Radon and parts.likelihood.is_fixed
+    is_fused = type(parts.operator) is Radon and parts.likelihood.has_linear_background
     if is_fused and isinstance(scan.geometry, ObliqueSinograms):
         return ObliqueData(scan, parts)
     return BinnedData(scan, parts)

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchpet.errors import number
 from torchpet.kernels.poisson import poisson_energy, poisson_gradient
 from torchpet.model.component import Component, pull_back
-from torchpet.model.forward.additive import AdditiveTerm
+from torchpet.model.forward.additive import AdditiveTerm, LinearTerm
 from torchpet.model.forward.named import by_name
 from torchpet.model.unknowns import Unknown
 from torchpet.scan import Scan
@@ -54,6 +54,19 @@ class Likelihood(Component):
     def is_fixed(self) -> bool:
         """Whether it is plain and has no unknowns, so that ``bins`` say all about it."""
         return self.is_plain and not self.background_sd
+
+    @property
+    def has_linear_background(self) -> bool:
+        """Whether it is Poisson's, and all that it adds is fixed arrays times amplitudes."""
+        forwards = {type(term).forward for term in self.additive_terms.values()}
+        return type(self) is Poisson and forwards <= {LinearTerm.forward}
+
+    def background_amplitudes(self, chains: int) -> Tensor:
+        """``(chain, basis)``: of the scan's background, and then of each linear term's bases."""
+        scale = self._background_scale
+        first = self.bins.new_ones(1) if scale is None else scale.value
+        parts = first[:, None], *(term.amplitudes() for term in self.additive_terms.values())
+        return torch.cat([part.expand(chains, -1) for part in parts], 1)
 
     def setup(self, scan: Scan, live: np.ndarray) -> None:
         """Take the measurement from the scan. An override calls this first."""

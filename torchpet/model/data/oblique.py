@@ -17,15 +17,30 @@ _WIDEST = 5.0  # in sd of its prior, for a resolution that is sampled
 
 
 class ObliqueData(BinnedData):
-    """For ``Radon``, and a Poisson likelihood without unknowns. Other cases go block by block."""
+    """For ``Radon``, and a likelihood that ``has_linear_background``. Others go by blocks."""
 
     def __init__(self, scan: Scan, parts: Parts) -> None:
         super().__init__(scan, parts)
         assert isinstance(scan.geometry, ObliqueSinograms)
         self._lines = scan.geometry.projection(scan.grid)
-        bins = torch.cat([own.bins for own in self.likelihoods], 1).cpu().float().numpy()
-        self._data, self._plan = bins.reshape(len(bins), -1), self._lines.plan(bins[1] > 0)
+        data = self._join_the_blocks()
+        self._data, self._plan = data.reshape(len(data), -1), self._lines.plan(data[1] > 0)
         self._sensitivity: Tensor | None = None
+
+    def _join_the_blocks(self) -> np.ndarray:
+        """Counts, factors and bases. Where they can, the blocks then keep only views of them."""
+        terms = self.likelihood.additive_terms.values()
+        rows = [3, *(len(term.bases) for term in terms)]
+        whole = torch.empty(sum(rows), *self._lines.shape, dtype=torch.float32)
+        parts = whole.split([len(own.live) for own in self.likelihoods], 1)
+        for own, part in zip(self.likelihoods, parts, strict=True):
+            held = [(own, "bins"), *((term, "bases") for term in own.additive_terms.values())]
+            for (module, name), view in zip(held, part.split(rows), strict=True):
+                values = getattr(module, name)
+                view.copy_(values * own.live)
+                if values.is_cpu and values.dtype == view.dtype:
+                    setattr(module, name, view)
+        return whole.numpy()
 
     @torch.no_grad()
     def restrict(self, support: Tensor) -> None:
@@ -46,10 +61,17 @@ class ObliqueData(BinnedData):
         gradient: bool,
         into: Gradients | None,
     ) -> tuple[Tensor, Tensor | None]:
-        if not compiled(transformed):
+        amplitudes = self.likelihood.background_amplitudes(chains := len(image))
+        if not (compiled(transformed) and compiled(amplitudes)):
             return super()._sum_of_blocks(image, transformed, value, gradient, into)
-        job = Job(POISSON, self._data, bool(value), bool(gradient))
-        total, _, back = self._lines.fused(job, self._plan, transformed)
+        unknowns = self.model.blocks[0].unknowns
+        sampled = bool(gradient and into and into.keys() & unknowns.by_name.keys())
+        job = Job(POISSON, self._data, bool(value), bool(gradient), sampled)
+        total, along, back = self._lines.fused(job, self._plan, transformed, amplitudes)
+        if sampled:
+            unknowns.add_gradients(
+                into, lambda _: self.likelihood.background_amplitudes(chains), image, along.float()
+            )
         return total, back if gradient else None
 
     def sensitivity(self, at: Position | None = None) -> Tensor:
@@ -66,7 +88,8 @@ class ObliqueData(BinnedData):
             return super().back_projected_ratio(image, at)
         with self.given(at):
             transformed = self.model.transform(self.model.sharpening(image)).detach()
-            back = self._lines.fused(Job(RATIO, self._data), self._plan, transformed)[2]
+            amplitudes = self.likelihood.background_amplitudes(len(image)).detach()
+            back = self._lines.fused(Job(RATIO, self._data), self._plan, transformed, amplitudes)[2]
             return self.model.transform_adjoint(back)
 
     def weighted_normal(self, weights: list[Tensor], at: Position | None) -> LinearMap:

@@ -1,5 +1,6 @@
 """Additive terms: expected counts that do not come from the image."""
 
+import torch
 from torch import Tensor
 
 from torchpet.model.component import Component
@@ -24,3 +25,27 @@ class AdditiveTerm(Component):
         Where the time of flight is not binned, they are counts per mm of it.
         """
         raise NotImplementedError
+
+
+class LinearTerm(AdditiveTerm):
+    """Σ amplitude · basis, for a few fixed arrays. Oblique sinograms keep their fused pass with it.
+
+    A subclass writes ``bases_for`` and ``amplitudes``, and leaves ``forward`` as it is.
+    """
+
+    bases: Tensor
+
+    def setup(self, scan: Scan) -> None:
+        super().setup(scan)
+        self.register_buffer("bases", self.bases_for(scan), persistent=False)
+
+    def bases_for(self, scan: Scan) -> Tensor:
+        """The expected counts at an amplitude of 1, as ``(basis, *bins)``, for this copy's bins."""
+        raise NotImplementedError
+
+    def amplitudes(self) -> Tensor:
+        """As ``(chain, basis)``, or with one row for all chains."""
+        raise NotImplementedError
+
+    def forward(self) -> Tensor:
+        return torch.tensordot(self.amplitudes(), self.bases, 1)
