@@ -1,8 +1,16 @@
+import gc
 from pathlib import Path
 
 import pytest
 
 from tests.commands import command  # noqa: F401
+
+# At Python's usual pace, searching the libraries' objects for garbage takes a tenth of the time.
+gc.set_threshold(100_000)
+
+
+def pytest_collection_finish():
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

@@ -3,6 +3,7 @@
 The processes are forked from this one, so that PyTorch and the kernels are loaded only once.
 """
 
+import gc
 import json
 import os
 import resource
@@ -14,6 +15,7 @@ from pathlib import Path
 
 import pytest
 
+import torchpet.jobs.resume  # noqa: F401  so that no child has to
 from tests.commands import SMALL, skip_reports
 from torchpet import Engine
 from torchpet.app.main import execute, main
@@ -94,6 +96,7 @@ MISHAPS = {
 def ending_of(line, folder, mishap, slow_exit):
     """The exit status and the stderr of one command. A slow exit lets libraries clean up."""
     reader, writer = os.pipe()
+    gc.freeze()  # a child that searched the parent's objects would copy all their pages
     if not (child := os.fork()):
         os.dup2(writer, 2)
         os.chdir(folder)
@@ -112,6 +115,7 @@ def ending_of(line, folder, mishap, slow_exit):
 
 if __name__ == "__main__":
     root, patch, endings = Path(sys.argv[1]), pytest.MonkeyPatch(), {}
+    gc.set_threshold(100_000)
     skip_reports(patch)
     patch.setattr(Engine, "capacity", lambda engine, size: KEPT)
     elsewhere = tempfile.mkdtemp(dir=root)

@@ -10,6 +10,7 @@ from tests.small_problems import A, B, C, activity
 from torchpet.selection.admissible import admissible
 
 PIXELS, EXPOSURE, VARIANCE, LENGTH = 64, 25.0, 2.0, 1.0  # the length is in pixels
+PIXEL_SIZE = 1000.0  # far from 1, so that a wrong power of the unit of length shows
 Z = np.linspace(-5, 5, 501)
 TOLERANCE = 0.15  # four times the scatter of the chosen λ from seed to seed
 STEPS = np.repeat([0.5, -0.4, 0.2, -0.2, 0.7, 0.0, -0.5, 0.3], PIXELS // 8)
@@ -46,14 +47,14 @@ def exact_p_b(weight, draws=400):
     return stats.chi2.sf(discrepancy, COUNTS.size).mean()
 
 
-def run(out=None, counts=COUNTS, pixel_size=1.0):
-    scan = torchpet.Scan(counts, [0, 1], np.arange(PIXELS), torchpet.Grid((1, PIXELS), pixel_size))
+def run(out=None, counts=COUNTS):
+    scan = torchpet.Scan(counts, [0, 1], np.arange(PIXELS), torchpet.Grid((1, PIXELS), PIXEL_SIZE))
     return torchpet.reconstruct(
         scan,
         out,
         operator=torchpet.Matrix(EXPOSURE * sparse.vstack([sparse.identity(PIXELS)] * 2)),
         reparametrization=torchpet.Erf(A, B, C),
-        prior=torchpet.TVGaussian(VARIANCE, LENGTH * pixel_size, tv_weight="auto"),
+        prior=torchpet.TVGaussian(VARIANCE, LENGTH * PIXEL_SIZE, tv_weight="auto"),
         engine=torchpet.Engine(warmup=2, draws=4),
     )
 
@@ -75,20 +76,16 @@ def best():
 def test_sapg_finds_the_maximum_of_the_marginal_likelihood(result, best):
     assert 0.1 < exact_p_b(best) < 0.7, "the maximum must be admissible"
     assert log_evidence(best) - max(log_evidence(best / 2), log_evidence(2 * best)) > 2
-    assert chosen(result) == pytest.approx(best, rel=TOLERANCE)
+    assert chosen(result) == pytest.approx(best / PIXEL_SIZE, rel=TOLERANCE)
 
 
 def test_the_curves_are_stored_and_p_b_is_right(result):
     weights, p_values = result.curves["p_b against tv_weight"]
     assert weights[0] == 0 and p_values[-1] < 0.1
     # Each p_b is the mean of 96 draws whose standard deviation is at most 0.3.
-    np.testing.assert_allclose(p_values, [exact_p_b(w) for w in weights], atol=0.15)
+    np.testing.assert_allclose(p_values, [exact_p_b(w * PIXEL_SIZE) for w in weights], atol=0.15)
     assert result.curves["tv_weight by SAPG step"][1][-1] == pytest.approx(chosen(result), rel=0.2)
     assert f"tv_weight={chosen(result):.3g} was used" in result.summary["notes"][0]
-
-
-def test_the_search_scales_with_the_unit_of_length(best):
-    assert chosen(run(pixel_size=1000.0)) == pytest.approx(best / 1000, rel=TOLERANCE)
 
 
 def test_a_maximum_that_fits_too_well_is_not_taken():
