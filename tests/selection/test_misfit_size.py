@@ -11,6 +11,7 @@ import torchpet
 from tests.synthetic_runs import FACTS
 from torchpet.model.data.term import Cells
 from torchpet.reporting.verdict import fit_verdict
+from torchpet.selection import predictive
 from torchpet.selection.misfit import misfit_size
 
 SIDE = 128
@@ -99,3 +100,21 @@ def test_a_run_measures_unknown_efficiencies(counts, error):
         engine=torchpet.Engine(warmup=20, draws=4),
     )
     assert result.summary["misfit_size"]["bins"]["error"] == pytest.approx(error, rel=0.15)
+
+
+def test_a_large_scans_draws_are_projected_once_for_the_same_size(monkeypatch):
+    scan = torchpet.simulate(image_size=8, views=24, counts=1e5)
+    parts = {"prior": torchpet.Prior(2.0, 30.0), "engine": torchpet.Engine(4, 8, 8)}
+    small = torchpet.reconstruct(scan, **parts).summary
+    projected = []
+
+    def counted(posterior, draw, cells_of=predictive.cells_of):
+        projected.append(len(draw["image"]))
+        return cells_of(posterior, draw)
+
+    monkeypatch.setattr("torchpet.jobs.outcome._MANY_BINS", 0)
+    for module in ("jobs.outcome", "selection.predictive"):
+        monkeypatch.setattr(f"torchpet.{module}.cells_of", counted)
+    large = torchpet.reconstruct(scan, **parts).summary
+    assert projected == [16] and large["p_b_form"] == "pooled"
+    assert small["misfit_size"] and large["misfit_size"] == small["misfit_size"]
