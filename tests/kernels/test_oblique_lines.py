@@ -146,6 +146,11 @@ def test_skipping_the_air_changes_nothing_within_the_support(tof, step, operator
     torch.testing.assert_close(restricted, whole, rtol=2e-5, atol=2e-4)
     assert near < everywhere
 
+    image, support = image * 0, support & False
+    empty = answers()[0]
+    term.restrict(support)
+    torch.testing.assert_close(answers()[0], empty)
+
 
 @pytest.mark.parametrize("tof, sd, terms", [(False, 0.2, 1), (True, 0.0, 1), (False, 0.2, 0)])
 def test_the_fused_pass_samples_amplitudes_as_the_blocks_do(tof, sd, terms, monkeypatch):

@@ -14,17 +14,19 @@ from torchpet.kernels.layout import compiled, empty, pack, require_batch, unpack
 from torchpet.kernels.oblique_bins import READ, WRITE, Job
 from torchpet.kernels.oblique_loops import Axis, Batch, room_for
 from torchpet.kernels.oblique_plan import Csr, Plan, as_arrays, plan_of
-from torchpet.kernels.runs import SIZE
+from torchpet.kernels.runs import LENGTH, SIZE
 from torchpet.kernels.slabs_loops import TILE
 
 
 @functools.lru_cache(maxsize=2)
 def _axis(layout: slabs.Layout, bins: int) -> Axis:
     there, count = slabs.to_samples(layout), layout.samples * layout.phases
+    padding = sparse.eye_array(layout.samples, layout.samples + LENGTH)  # of each phase in a cell
     back = sparse.vstack([there[k : k + count].T for k in range(0, there.shape[0], count)])
+    back = back @ sparse.block_diag([padding] * layout.phases)
     maps = [sparse.csr_array(x, copy=True) for x in (there, back)]
     for matrix in maps:
-        matrix.resize(matrix.shape[0], max(count, layout.shape[0]))
+        matrix.resize(matrix.shape[0], max(back.shape[1], layout.shape[0]))
     sizes = bins, layout.shape[0], layout.phases, layout.samples, there.shape[0]
     return Axis(*sizes, *as_arrays(sparse.vstack(maps)))
 
@@ -92,7 +94,8 @@ class ObliqueLines:
         (plan, across_back), tables, axis = planned, self._crossings, self._axis
         shape, (bases, lanes) = self.layout.shape, amplitudes.shape
         length, directions = shape[0] * WIDTH + SIZE, len(tables.first_lines) - 1
-        room = room_for(axis, tables.gains.shape[2], self.shape[3], plan.slots)
+        _, segments, depth, tofs = tables.gains.shape
+        room = room_for(axis, segments, depth, tofs, plan.slots)
         work, sums = empty((directions, room.size)), np.zeros((1 + bases, lanes))
         pixels = empty((1 if image is None else math.prod(shape[1:]), length))
         cells = empty((len(plan.about) if job.backward else 1, length))

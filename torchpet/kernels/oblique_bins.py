@@ -36,6 +36,50 @@ def fetch(job: Any, first: int) -> None:
 
 
 @uncounted
+def _means(data: Any, amplitudes: Any, first: int, count: int, runs: Any, at: int) -> None:
+    """Replace p by θ."""
+    (rows, size), amplitude = data.shape, load(amplitudes, 0)
+    for i in range(count):
+        trues = load(runs, at + i * WIDTH) * item(data, size + first + i)
+        store(runs, at + i * WIDTH, trues + amplitude * item(data, 2 * size + first + i))
+    for row in range(3, rows):
+        amplitude = load(amplitudes, (row - 2) * WIDTH)
+        for i in range(count):
+            added = amplitude * item(data, row * size + first + i)
+            store(runs, at + i * WIDTH, load(runs, at + i * WIDTH) + added)
+
+
+@uncounted
+def _energy(data: Any, first: int, count: int, runs: Any, at: int) -> Any:
+    """Σ θ - y - y ln(θ/y)."""
+    total = spread(0.0)
+    for i in range(count):
+        term, y = load(runs, at + i * WIDTH), item(data, first + i)
+        if y > 0:
+            ratio = term / y
+            term = if_less(1e-37, ratio, (ratio - 1.0 - special.log(ratio)) * y, math.inf)
+        total += term
+    return total
+
+
+@uncounted
+def _gradients(job: Any, first: int, count: int, runs: Any, at: int, sums: Any) -> None:
+    """Replace θ by Φ's gradient in p, and add up that in the amplitudes."""
+    data = job.data
+    rows, size = data.shape
+    for i in range(count):
+        mean, y = load(runs, at + i * WIDTH), item(data, first + i)
+        store(runs, at + i * WIDTH, if_less(0.0, y, (mean - y) / mean, 1.0))
+    for row in range(2, rows if job.of_amplitudes else 2):
+        total = spread(0.0)
+        for i in range(count):
+            total += load(runs, at + i * WIDTH) * item(data, row * size + first + i)
+        accumulate(sums, (row - 1) * WIDTH, total)
+    for i in range(count):
+        store(runs, at + i * WIDTH, load(runs, at + i * WIDTH) * item(data, size + first + i))
+
+
+@uncounted
 def at_bins(
     job: Any, amplitudes: Any, lane: int, first: int, count: int, runs: Any, at: int, sums: Any
 ) -> None:
@@ -43,8 +87,7 @@ def at_bins(
 
     Φ is added to the first row of ``sums``, and its gradient in each amplitude to the others.
     """
-    mode, data = job.mode, job.data
-    rows, size = data.shape
+    mode, data, size = job.mode, job.data, job.data.shape[1]
     if mode == WRITE:
         for i in range(count):
             store(data, (first + i) * size + lane, load(runs, at + i * WIDTH))
@@ -54,30 +97,18 @@ def at_bins(
     elif mode == WEIGH:
         for i in range(count):
             store(runs, at + i * WIDTH, load(runs, at + i * WIDTH) * item(data, first + i))
+    elif mode == POISSON and count == LENGTH and not job.value:  # the compiler unrolls this case
+        _means(data, amplitudes, first, LENGTH, runs, at)
+        _gradients(job, first, LENGTH, runs, at, sums)
     else:
-        energy, scale = spread(0.0), load(amplitudes, 0)
-        for i in range(count):
-            y, factor = item(data, first + i), item(data, size + first + i)
-            mean = load(runs, at + i * WIDTH) * factor + scale * item(data, 2 * size + first + i)
-            for row in range(3, rows):
-                mean += load(amplitudes, (row - 2) * WIDTH) * item(data, row * size + first + i)
-            if mode == RATIO:
-                store(runs, at + i * WIDTH, if_less(0.0, mean, y / mean, 0.0))
-                continue
-            store(runs, at + i * WIDTH, if_less(0.0, y, (mean - y) / mean, 1.0))
-            if job.value:
-                if y > 0:
-                    ratio = mean / y
-                    mean = if_less(1e-37, ratio, (ratio - 1.0 - special.log(ratio)) * y, math.inf)
-                energy += mean
+        _means(data, amplitudes, first, count, runs, at)
         if job.value:
-            accumulate(sums, 0, energy)
-        for row in range(2, rows if job.of_amplitudes else 2):
-            total = spread(0.0)
-            for i in range(count):
-                total += load(runs, at + i * WIDTH) * item(data, row * size + first + i)
-            accumulate(sums, (row - 1) * WIDTH, total)
-        for i in range(count):
-            store(runs, at + i * WIDTH, load(runs, at + i * WIDTH) * item(data, size + first + i))
+            accumulate(sums, 0, _energy(data, first, count, runs, at))
+        if mode == POISSON:
+            _gradients(job, first, count, runs, at, sums)
+        for i in range(count if mode == RATIO else 0):
+            mean, y = load(runs, at + i * WIDTH), item(data, first + i)
+            ratio = if_less(0.0, mean, y * item(data, size + first + i) / mean, 0.0)
+            store(runs, at + i * WIDTH, ratio)
     for i in range(count, LENGTH):
         store(runs, at + i * WIDTH, spread(0.0))

@@ -5,11 +5,11 @@ has cells of its own, so threads share nothing and no sum depends on their numbe
 for the first line that needs it and gives up its *slot* after the last, so it stays in the cache.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
 from numba import prange
+from numba.extending import register_jitable
 
 from torchpet.kernels.jit import kernel, uncounted
 from torchpet.kernels.lanes import WIDTH, item, load, spread, store
@@ -27,6 +27,8 @@ from torchpet.kernels.runs import (
     zero_run,
 )
 from torchpet.kernels.slabs_loops import clear, resample, sum_columns
+
+_TAP = 8  # the length of a row of taps
 
 
 class Axis(NamedTuple):
@@ -60,10 +62,12 @@ class Batch(NamedTuple):
 class Room(NamedTuple):
     """Where things start in a direction's working array, which begins with a line's columns."""
 
-    #: The length of one phase of a column, with a run of padding at each end.
+    #: The length of one phase of a column, and of a segment's bins. Each end is padded by a run.
     column: int
-    #: A line's columns on the way back; a run for each slab, and for each time of flight.
+    segment: int
+    #: What goes back: each segment's bins or, with time of flight, the line's returning columns.
     returning: int
+    #: A run for each slab, and for each time of flight.
     by_slab: int
     by_tof: int
     #: A column of planes, and the slots. Each has a cell's samples, and then what goes back to it.
@@ -73,12 +77,19 @@ class Room(NamedTuple):
     size: int
 
 
-def room_for(axis: Axis, slabs: int, tofs: int, slots: int) -> Room:
-    column, slot = axis.samples * WIDTH + 2 * SIZE, 2 * axis.phases * axis.samples * WIDTH
-    line = slabs * axis.phases * column
-    sizes = line, line, slabs * SIZE, tofs * SIZE, axis.planes * WIDTH + SIZE, (slots + 1) * slot
+@register_jitable
+def _padded(axis: Axis) -> int:
+    """The length of one phase of a cell, with room for a run beyond its end."""
+    return axis.samples * WIDTH + SIZE
+
+
+def room_for(axis: Axis, segments: int, slabs: int, tofs: int, slots: int) -> Room:
+    column, segment = (count * WIDTH + 2 * SIZE for count in (axis.samples, axis.bins))
+    line, slot = slabs * axis.phases * column, 2 * axis.phases * _padded(axis)
+    returning, planes = line if tofs > 1 else segments * segment, axis.planes * WIDTH + SIZE
+    sizes = line, returning, slabs * SIZE, tofs * SIZE, planes, (slots + 1) * slot
     *starts, size = np.cumsum(sizes).tolist()
-    return Room(column, *starts, slot, size)  # type: ignore[call-arg]
+    return Room(column, segment, *starts, slot, size)  # type: ignore[call-arg]
 
 
 @uncounted
@@ -91,7 +102,7 @@ def _make_cell(plan: Any, axis: Any, batch: Any, room: Any, cell: int, work: Any
     sum_columns(work, room.summed, batch.pixels, across, cell, start, stop)
     start, stop = about[cell, SAMPLES], about[cell, SAMPLES + 1]
     for phase in range(axis.phases):
-        to, row = at + phase * samples * WIDTH, (about[cell, SLAB] * axis.phases + phase) * samples
+        to, row = at + phase * _padded(axis), (about[cell, SLAB] * axis.phases + phase) * samples
         clear(work, to, 0, start)
         resample(work, to, work, room.summed, axis, row, start, stop)
         clear(work, to, stop, samples)
@@ -104,13 +115,19 @@ def _slot(plan: Any, batch: Any, room: Any, crossing: int) -> int:
 
 
 @uncounted
-def _gathered(total: Any, work: Any, first: int, second: int, near: float, far: float) -> Any:
-    """Add two runs of a column, with weights. If they overlap, the values are loaded once."""
+def _overlapping(total: Any, work: Any, first: int, near: float, far: float) -> Any:
+    """Add a run of a column and the run one place on, with weights. Values are loaded once."""
     run = load_run(work, first)
+    shifted = advanced(run, load_run(work, first + SIZE))
+    return add_scaled(add_scaled(total, near, run), far, shifted)
+
+
+@uncounted
+def _gathered(total: Any, work: Any, first: int, second: int, near: float, far: float) -> Any:
+    """Add any two runs of a column, with weights."""
     if second == first + WIDTH:
-        shifted = advanced(run, load_run(work, first + SIZE))
-        return add_scaled(add_scaled(total, near, run), far, shifted)
-    return add_scaled(add_scaled(total, near, run), far, load_run(work, second))
+        return _overlapping(total, work, first, near, far)
+    return add_scaled(add_scaled(total, near, load_run(work, first)), far, load_run(work, second))
 
 
 @uncounted
@@ -129,26 +146,37 @@ def _scatter(run: Any, work: Any, first: int, second: int, near: float, far: flo
 def _find_taps(
     tables: Any, plan: Any, axis: Any, room: Any, line: int, k: int, taps: Any, shares: Any
 ) -> None:
-    """Where each segment's first bin lies in slab k, and the span of the tasks that reach it."""
+    """Where each segment's first bin lies in slab k, and the span of the tasks that reach it.
+
+    A row of ``taps`` has the offsets of the two samples around that bin, the span, and then each
+    sample's index and phase. ``shares`` has their weights.
+    """
     _, segments, slabs, tofs = tables.gains.shape
     start, stop, phases = plan.spans[line, k, 0], plan.spans[line, k, 1], axis.phases
     for segment in range(segments):
         own, at = segment * slabs + k, (line * segments + segment) * slabs + k
         place = item(tables.places, at)
-        sample = int(math.floor(place))
+        sample = int(place) - (place < int(place))  # numba's floor is a call
         first, phase = (sample, 0) if phases == 1 else divmod(sample, phases)
         second, following = (first + 1, 0) if phase + 1 == phases else (first, phase + 1)
         taps[own, 0] = (k * phases + phase) * room.column + SIZE + first * WIDTH
         taps[own, 1] = (k * phases + following) * room.column + SIZE + second * WIDTH
         taps[own, 2], taps[own, 3] = start - second - LENGTH + 1, stop - first
+        taps[own, 4], taps[own, 5], taps[own, 6], taps[own, 7] = first, phase, second, following
         gain = item(tables.gains, at) if tofs == 1 else np.float32(1)
         far = np.float32(place - sample) * gain
         shares[own, 0], shares[own, 1] = gain - far, far
 
 
 @uncounted
+def _pair(taps: Any, shares: Any, tap: int, shift: int) -> tuple[int, int, float, float]:
+    first, second = item(taps, _TAP * tap) + shift, item(taps, _TAP * tap + 1) + shift
+    return first, second, item(shares, 2 * tap), item(shares, 2 * tap + 1)
+
+
+@uncounted
 def _reaches(taps: Any, own: int, axial: int) -> bool:
-    return (item(taps, 4 * own + 2) <= axial) & (axial < item(taps, 4 * own + 3))
+    return (item(taps, _TAP * own + 2) <= axial) & (axial < item(taps, _TAP * own + 3))
 
 
 @uncounted
@@ -166,7 +194,7 @@ def _tasks(
     shares: Any,
     sums: Any,
 ) -> None:
-    """From a line's columns in the ``crossed`` slabs to its bins, and to the returning columns."""
+    """From a line's columns in the ``crossed`` slabs to its bins, and to what goes back."""
     lines, segments, slabs, tofs = tables.gains.shape
     gains, by_slab, by_tof = tables.gains, room.by_slab, room.by_tof
     everywhere = job.value or job.of_amplitudes or job.mode == WRITE
@@ -183,41 +211,70 @@ def _tasks(
             high -= 1
         if low >= high and not everywhere:
             continue
-        shift = axial * WIDTH
-        if job.mode != READ:
+        shift, out = axial * WIDTH, by_tof
+        if tofs == 1:
+            out = room.returning + segment * room.segment + SIZE + shift
+        if job.mode != READ and tofs == 1:
             total = zero_run()
+            if axis.phases == 1:  # a loop without a branch keeps its sum in place
+                for tap in range(own + low, own + high):
+                    first, _, near, far = _pair(taps, shares, tap, shift)
+                    total = _overlapping(total, work, first, near, far)
+            else:
+                for tap in range(own + low, own + high):
+                    total = _gathered(total, work, *_pair(taps, shares, tap, shift))
+            store_run(work, out, total)
+        elif job.mode != READ:
             for k in range(low, high):
-                a, b = item(taps, 4 * (own + k)) + shift, item(taps, 4 * (own + k) + 1) + shift
-                near, far = item(shares, 2 * (own + k)), item(shares, 2 * (own + k) + 1)
-                total = _gathered(total, work, a, b, near, far)
-                if tofs > 1:
-                    store_run(work, by_slab + k * SIZE, total)
-                    total = zero_run()
-            store_run(work, by_tof, total)
-            for t in range(tofs if tofs > 1 else 0):
+                total = _gathered(zero_run(), work, *_pair(taps, shares, own + k, shift))
+                store_run(work, by_slab + k * SIZE, total)
+            for t in range(tofs):
                 total = zero_run()
                 for k in range(low, high):
                     weight = item(gains, gain + k * tofs + t)
                     if weight > 0:
                         total = add_scaled(total, weight, load_run(work, by_slab + k * SIZE))
-                store_run(work, by_tof + t * SIZE, total)
+                store_run(work, out + t * SIZE, total)
         count = min(LENGTH, axis.bins - axial)
         for t in range(tofs):
-            first, at = (segment * tofs + t) * axis.bins + axial, by_tof + t * SIZE
+            first, at = (segment * tofs + t) * axis.bins + axial, out + t * SIZE
             fetch(job, ahead + first)
             at_bins(job, batch.amplitudes, batch.lane, base + first, count, work, at, sums)
-        if job.backward:
-            total, shift = load_run(work, by_tof), shift + room.returning
-            for k in range(low, high):
-                if tofs > 1:
-                    total = zero_run()
-                    for t in range(tofs):
-                        weight = item(gains, gain + k * tofs + t)
-                        if weight > 0:
-                            total = add_scaled(total, weight, load_run(work, by_tof + t * SIZE))
-                a, b = item(taps, 4 * (own + k)) + shift, item(taps, 4 * (own + k) + 1) + shift
-                near, far = item(shares, 2 * (own + k)), item(shares, 2 * (own + k) + 1)
-                _scatter(total, work, a, b, near, far)
+        for k in range(low, high if job.backward and tofs > 1 else low):
+            total = zero_run()
+            for t in range(tofs):
+                weight = item(gains, gain + k * tofs + t)
+                if weight > 0:
+                    total = add_scaled(total, weight, load_run(work, out + t * SIZE))
+            _scatter(total, work, *_pair(taps, shares, own + k, shift + room.returning))
+
+
+@uncounted
+def _from_segments(
+    plan: Any, room: Any, k: int, phase: int, sample: int, work: Any, taps: Any, shares: Any
+) -> Any:
+    """What goes back to a run of slab k's samples, without time of flight.
+
+    A sum in registers is quicker than adding each task to the returning columns.
+    """
+    total, slabs = zero_run(), plan.cells.shape[1]
+    for segment in range(len(plan.bins)):
+        tap, at = segment * slabs + k, room.returning + segment * room.segment + SIZE
+        first, second = sample - item(taps, _TAP * tap + 4), sample - item(taps, _TAP * tap + 6)
+        if first + LENGTH <= item(plan.bins, 2 * segment):
+            continue
+        if second >= item(plan.bins, 2 * segment + 1):
+            continue
+        near, far = item(shares, 2 * tap), item(shares, 2 * tap + 1)
+        is_near, is_far = item(taps, _TAP * tap + 5) == phase, item(taps, _TAP * tap + 7) == phase
+        if is_near and is_far:
+            at += second * WIDTH
+            total = _overlapping(total, work, at, far, near)
+        elif is_near:
+            total = add_scaled(total, near, load_run(work, at + first * WIDTH))
+        elif is_far:
+            total = add_scaled(total, far, load_run(work, at + second * WIDTH))
+    return total
 
 
 @uncounted
@@ -236,7 +293,8 @@ def _direction(
     # A slab's column is zero outside its ``former`` span, and its returning one is zero inside it.
     taps, shares, former, free = scratch
     slabs, phases, half = len(former), axis.phases, room.slot // 2
-    forward, length, spare = job.mode != READ, axis.samples * WIDTH, len(free)
+    forward, length, spare = job.mode != READ, _padded(axis), len(free)
+    is_timed = tables.gains.shape[3] > 1
     clear(work, 0, 0, (room.slots + room.slot) // WIDTH)
     for line in range(tables.first_lines[direction], tables.first_lines[direction + 1]):
         if not plan.wanted[line]:
@@ -268,8 +326,9 @@ def _direction(
                 to = (k * phases + phase) * room.column + SIZE
                 clear(work, to, former[k, 0], min(start, former[k, 1]))
                 clear(work, to, max(stop, former[k, 0]), former[k, 1])
-                clear(work, room.returning + to, start, min(stop, former[k, 0]))
-                clear(work, room.returning + to, max(start, former[k, 1]), stop)
+                if is_timed:
+                    clear(work, room.returning + to, start, min(stop, former[k, 0]))
+                    clear(work, room.returning + to, max(start, former[k, 1]), stop)
                 for i in range(start * WIDTH, stop * WIDTH if forward else 0, WIDTH):
                     store(work, to + i, load(work, a + i) * left + load(work, b + i) * right)
             former[k, 0], former[k, 1] = start, stop
@@ -282,6 +341,13 @@ def _direction(
             for phase in range(phases):
                 a = _slot(plan, batch, room, crossing) + half + phase * length
                 b = _slot(plan, batch, room, crossing + 1) + half + phase * length
+                if not is_timed:  # the last run may go beyond the span, which is of no account
+                    for sample in range(former[k, 0], former[k, 1], LENGTH):
+                        run = _from_segments(plan, room, k, phase, sample, work, taps, shares)
+                        i = sample * WIDTH
+                        store_run(work, a + i, add_scaled(load_run(work, a + i), left, run))
+                        store_run(work, b + i, add_scaled(load_run(work, b + i), right, run))
+                    continue
                 at = room.returning + (k * phases + phase) * room.column + SIZE
                 for i in range(former[k, 0] * WIDTH, former[k, 1] * WIDTH, WIDTH):
                     value = load(work, at + i)
@@ -309,7 +375,7 @@ def sweep(
     _, segments, slabs, _ = tables.gains.shape
     for d in prange(len(work)):
         scratch = (
-            np.empty((segments * slabs, 4), np.int64),
+            np.empty((segments * slabs, _TAP), np.int32),
             np.empty((segments * slabs, 2), np.float32),
             np.zeros((slabs, 2), np.int64),
             np.arange(plan.slots, 0, -1),

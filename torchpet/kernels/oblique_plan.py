@@ -17,6 +17,8 @@ class Plan(NamedTuple):
 
     #: ``(task, 2)``: the first axial bin, and the segment.
     tasks: np.ndarray
+    #: ``(segment, 2)``: the span of the live axial bins.
+    bins: np.ndarray
     #: Whether each line of the ``Crossings`` has any bin to do.
     wanted: np.ndarray
     #: ``(line, slab, 2)``: the two cells, each -1 if it is empty, and the span of their samples.
@@ -60,7 +62,7 @@ def plan_of(
     matrix.data *= columns.any(1)[matrix.indices]
     matrix.eliminate_zeros()
 
-    wanted = live.any((2, 3, 4)).ravel()[tables.lines]
+    wanted = live.max((2, 3, 4)).ravel()[tables.lines]
     crossed = (tables.weights > 0) & wanted[:, None, None]
     crossed &= np.diff(matrix.indptr)[tables.cells] > 0
     lines = np.nonzero(crossed)[0]
@@ -76,19 +78,21 @@ def plan_of(
     of_both = np.vstack([samples, [_FAR, -_FAR]])[cells]
     spans = np.stack([of_both[..., 0].min(-1), of_both[..., 1].max(-1)], -1)
     about = np.column_stack([slab_of, last, planes, samples])
-    tasks, *whole = (
+    bins = _spans(live.max((0, 1, 3)))
+    tasks, bins, cells, spans, about, own = (
         np.ascontiguousarray(x, np.int32)
-        for x in (_tasks(live), cells, spans, about, _spans(columns))
+        for x in (_tasks(bins), bins, cells, spans, about, _spans(columns))
     )
-    plan = Plan(tasks, wanted, *whole, *as_arrays(matrix), int(slots.max(initial=0)))
+    most = int(slots.max(initial=0))
+    plan = Plan(tasks, bins, wanted, cells, spans, about, own, *as_arrays(matrix), most)
     return plan, as_arrays(matrix.T)
 
 
-def _tasks(live: np.ndarray) -> np.ndarray:
+def _tasks(bins: np.ndarray) -> np.ndarray:
     tasks = sorted(  # tasks at one height share what is in the cache
         (axial, segment)
-        for segment, span in enumerate(_spans(live.any((0, 1, 3))))
-        for axial in range(*span, LENGTH)
+        for segment, (start, stop) in enumerate(bins)
+        for axial in range(start, stop, LENGTH)
     )
     return np.reshape(tasks, (-1, 2))
 

@@ -1,4 +1,4 @@
-"""A numba type for eight neighbouring values of 16 chains, which stays in registers as a whole.
+"""A numba type for a few neighbouring values of 16 chains, which stays in registers as a whole.
 
 Offsets are flat, and no bounds are checked.
 """
@@ -6,12 +6,14 @@ Offsets are flat, and no bounds are checked.
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import config, types
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, models, register_model
 
 from torchpet.kernels.lanes import _LANES, WIDTH, _pointer
 
-LENGTH = 8
+# Without AVX-512, a longer run would not fit into the registers.
+LENGTH = 8 if "+avx512f" in (config.CPU_FEATURES or get_host_cpu_features()) else 4
 #: The float32 values in a run.
 SIZE = LENGTH * WIDTH
 _FLOATS = ir.VectorType(ir.FloatType(), SIZE)

@@ -31,7 +31,9 @@ class ObliqueData(BinnedData):
         """Counts, factors and bases. Where they can, the blocks then keep only views of them."""
         terms = self.likelihood.additive_terms.values()
         rows = [3, *(len(term.bases) for term in terms)]
-        whole = torch.empty(sum(rows), *self._lines.shape, dtype=torch.float32)
+        whole = torch.from_numpy(
+            np.empty((sum(rows), *self._lines.shape), np.float32)
+        )  # huge pages
         parts = whole.split([len(own.live) for own in self.likelihoods], 1)
         for own, part in zip(self.likelihoods, parts, strict=True):
             held = [(own, "bins"), *((term, "bases") for term in own.additive_terms.values())]
