@@ -62,7 +62,7 @@ def plan_of(
     matrix.data *= columns.any(1)[matrix.indices]
     matrix.eliminate_zeros()
 
-    wanted = live.max((2, 3, 4)).ravel()[tables.lines]
+    wanted = np.ravel(live.max((2, 3, 4)))[tables.lines]
     crossed = (tables.weights > 0) & wanted[:, None, None]
     crossed &= np.diff(matrix.indptr)[tables.cells] > 0
     lines = np.nonzero(crossed)[0]
