@@ -59,7 +59,7 @@ def plan_of(
     """
     columns = support.reshape(len(support), -1).T
     matrix = sparse.csr_array(across[::-1], shape=(len(slab_of), len(columns)), copy=True)
-    matrix.data *= columns.any(1)[matrix.indices]
+    matrix.data *= np.take(columns.any(1), matrix.indices)
     matrix.eliminate_zeros()
 
     wanted = np.ravel(live.max((2, 3, 4)))[tables.lines]
