@@ -55,8 +55,8 @@ class Edges(Term):
             z, slope = self._graph.laplacian(z, self.links, bend, slope), 1.0
         return self._graph.laplacian(z, self.links, slope)
 
-    def roughness(self, z: Tensor, links: Tensor) -> dict[str, float]:
-        """What each weight multiplies, zᵀ L z and ‖L z‖², for one image and other ``links``."""
-        bent = self._graph.laplacian(z[None], links)
-        sums = inner(z[None], bent), inner(bent, bent)
-        return {"edge_weight": float(sums[0]), "bend_weight": float(sums[1])}
+    def roughness(self, z: Tensor, links: Tensor) -> dict[str, Tensor]:
+        """What each weight multiplies, zᵀ L z and ‖L z‖², pixel by pixel, for other ``links``."""
+        z = z - z.mean()
+        bent, of_squares = self._graph.laplacian(torch.stack([z, z**2]), links)
+        return {"edge_weight": z * bent - of_squares / 2, "bend_weight": bent**2}

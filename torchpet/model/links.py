@@ -32,11 +32,13 @@ def offsets(shape: tuple[int, ...]) -> list[int]:
     return [max(strides[a] + sign * strides[b], 1) for a, b, sign in _directions(len(shape))]
 
 
-def links_for(guide: Tensor, grid: Grid, inside: Tensor, window: float) -> Tensor:
+def links_for(
+    guide: Tensor, grid: Grid, inside: Tensor, window: float, scale: Tensor | None = None
+) -> Tensor:
     """``(link, pixel)``, for an image of z.
 
     Its structure tensor is averaged over a Gaussian ``window``, in the grid's unit. ``inside``
-    weighs the pixels in the mean slope.
+    weighs the pixels in the mean slope, and the image ``scale`` multiplies W.
     """
     shape = _thick(grid.shape)
     if min(shape) < 2:
@@ -48,7 +50,9 @@ def links_for(guide: Tensor, grid: Grid, inside: Tensor, window: float) -> Tenso
     pairs = list(itertools.combinations_with_replacement(axes, 2))
     products = torch.stack([gradient[a] * gradient[b] for a, b in pairs])
     structure = dict(zip(pairs, blur(products, [window / h for h in spacing]), strict=True))
-    w = {(a, b): x * ratios[a] * ratios[b] for (a, b), x in _weights(structure, inside).items()}
+    local = 1.0 if scale is None else _between(scale.reshape(shape), axes)
+    w = _weights(structure, inside)
+    w = {(a, b): x * (local * ratios[a] * ratios[b]) for (a, b), x in w.items()}
 
     links = []
     for a, b, sign in _directions(len(shape)):

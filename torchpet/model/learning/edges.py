@@ -6,6 +6,7 @@ from collections.abc import Callable
 from torch import Tensor
 
 from torchpet.model.component import Component
+from torchpet.model.learning.level import log_level, next_exponent
 from torchpet.model.learning.observation import Observation, Phase
 from torchpet.model.learning.update import Drift, Proposal, Update, clip, limited
 from torchpet.model.links import links_for
@@ -27,18 +28,19 @@ class EdgeUpdate(Update):
     """Learns the ``links`` of an edge term, and those of its weights that are not given.
 
     The links come from a guide image, which is a running mean of z. If ``edge_weight`` is learnt,
-    the term takes most of Σγ over from the Gaussian. ``roughness`` gives what each weight
-    multiplies, for an image and some links.
+    the term takes most of Σγ over from the Gaussian, and the links weaken with the activity's level
+    by an ``exponent``. ``roughness`` gives what each weight multiplies at each pixel, for an image
+    and some links.
     """
 
-    stateful = ("guide", "drift")
+    stateful = ("guide", "drift", "exponent")
 
     def __init__(
-        self, edges: Component, roughness: Callable[[Tensor, Tensor], dict[str, float]]
+        self, edges: Component, roughness: Callable[[Tensor, Tensor], dict[str, Tensor]]
     ) -> None:
         self._edges, self._roughness = edges, roughness
         self.guide: Tensor | None = None
-        self.drift = Drift()
+        self.drift, self.exponent = Drift(), 0.0
 
     def leaves_to_gaussian(self, seen: Observation) -> float | None:
         if seen.phase < Phase.STRUCTURE or "edge_weight" not in self._edges.learnt:
@@ -51,8 +53,15 @@ class EdgeUpdate(Update):
         if seen.phase < Phase.STRUCTURE:
             return Proposal()
         window = max(_WINDOW * seen.cell, _LEAST_WINDOW * seen.grid.pixel_size)
-        links = links_for(self.guide, seen.grid, seen.inside, window)
-        weights = self._weights(seen, self._roughness(mean, links))
+        logs = log_level(seen)
+        scale = (-self.exponent * logs).exp()
+        links = links_for(self.guide, seen.grid, seen.inside, window, scale)
+        roughness = self._roughness(mean, links)
+        weights = self._weights(seen, {k: float(x.double().sum()) for k, x in roughness.items()})
+        if "edge_weight" in weights:
+            first, *rest = (weight * roughness[name] for name, weight in weights.items())
+            dof = seen.evidence.local_dof
+            self.exponent = next_exponent(self.exponent, logs, sum(rest, first), dof)
         return Proposal({"links": links, **weights}, self._is_settled(seen))
 
     def _weights(self, seen: Observation, roughness: dict[str, float]) -> dict[str, float]:

@@ -38,7 +38,8 @@ class EnergyGradients(NamedTuple):
 class Evidence(Stateful):
     """Running statistics of the Gaussian's modes, each shaped like an image.
 
-    ``signal`` holds m²/v. ``with_unknowns`` says that the chains sample more than z.
+    ``signal`` holds m²/v, and ``local_dof`` spreads the last batch's Σ γ over the pixels.
+    ``with_unknowns`` says that the chains sample more than z.
     """
 
     stateful = ("means",)
@@ -46,7 +47,7 @@ class Evidence(Stateful):
     def __init__(self, gaussian: Gaussian, with_unknowns: bool) -> None:
         self._gaussian, self._with_unknowns = gaussian, with_unknowns
         self.means: list[Tensor] = []
-        self.signal = torch.zeros(0)
+        self.signal = self.local_dof = torch.zeros(0)
         self._terms: tuple[Tensor | float, Tensor | float] = (1.0, 0.0)  # s, and m₀²/v
 
     def observe(self, z: Tensor, gradients: EnergyGradients) -> None:
@@ -57,6 +58,7 @@ class Evidence(Stateful):
         """
         gaussian, centre = self._gaussian, z.mean(0, keepdim=True)
         parts = [gradients.data]
+        self.local_dof = ((z - centre) * gradients.data).mean(0)
         if gradients.added is not None:
             parts += [gradients.added[0], gradients.prior - gradients.added[0], z - centre]
         modes, parts = gaussian.analyse(z - centre), [gaussian.analyse(part) for part in parts]
