@@ -1,12 +1,14 @@
 """HMC's inverse mass: a sum over resolutions, each with a map of scales."""
 
 import copy
+import math
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchpet.kernels.chains import normal
+from torchpet.kernels.chains import normal, weighted
+from torchpet.kernels.differences import screened_laplacian
 from torchpet.kernels.pyramid import Pyramid, halvings
 from torchpet.kernels.separable import blur
 from torchpet.linalg import LinearMap
@@ -21,6 +23,7 @@ _LEVEL_WEIGHTS = (0.7, 1.0, 1.6, 2.5, 3.5, 4.5)
 _LEVEL_BLURS = (1.1, 1.1, 0.7)
 # The same for sheets, and the multiple of their median scale that the pyramid covers already.
 _SHEET_WEIGHTS, _SHEET_BLUR, _COVERED = (1.0, 1.5, 2.0), 0.7, 1.5
+_HIGH_PASS = 0.5  # c, in a volume. A plane has few stiff directions, and deflation is cheaper
 
 
 class Multilevel(Stateful):
@@ -33,9 +36,13 @@ class Multilevel(Stateful):
 
     Along an edge, a sheet of pixels moves as one and apart from its neighbours. For those there
     are further pyramids, each of which leaves one axis fine. The lists hold their levels last.
+
+    Each level also moves all patterns that are broader than its own, which the counts pin hardest.
+    In a volume, thousands of directions become stiff by that. So there a coarse level's D_l is
+    replaced by B D_l B, where B = 1 - c Δ favours the level's own band, and c is ``high_pass``.
     """
 
-    stateful = ("curvatures", "scales", "deflation", "slabs")
+    stateful = ("curvatures", "scales", "deflation", "slabs", "high_pass")
 
     def __init__(self, gaussian: Gaussian) -> None:
         self._gaussian = gaussian
@@ -48,6 +55,7 @@ class Multilevel(Stateful):
         self.curvatures: list[Tensor] = []
         self._scales: list[Tensor] = []
         self.deflation, self.slabs = Deflation(), Slabs()
+        self.high_pass = _HIGH_PASS if math.prod(shape[:-2]) > 1 else 0.0
 
     @property
     def scales(self) -> list[Tensor]:
@@ -60,12 +68,16 @@ class Multilevel(Stateful):
         if scales:
             flat = torch.cat([scale.flatten() for scale in scales])
             self._flat = pad(flat, (0, sum(self._pyramid.sizes) - len(flat)))
+            self._finest = pad(scales[0].flatten(), (0, sum(self._pyramid.sizes[1:])), value=1.0)
             self._in_use = self._flat[self._pyramid.sizes[0] :].nonzero()[:, 0]
 
     def __call__(self, gradient: Tensor) -> Tensor:
         """K g."""
         inner = self.slabs.of_gradient(gradient)
-        product = self._pyramid.summed(self._flat, inner, self._pyramid.coarsened(inner))
+        coarse = self._pyramid.coarsened(inner)
+        for level, scale in self._filtered_levels(coarse):
+            level.copy_(self._filter(weighted(scale, self._filter(level))))
+        product = self._pyramid.summed(self._left_to_sum, inner, coarse)
         product = self._gaussian.project(self.slabs.of_velocity(product))
         return self.deflation.of_product(product, gradient)
 
@@ -74,8 +86,27 @@ class Multilevel(Stateful):
         fine = normal(self.scales[0].shape, like, generator)
         coarse = fine.new_zeros(sum(self._pyramid.sizes[1:]), len(fine))
         coarse.index_copy_(0, self._in_use, normal(self._in_use.shape, like, generator).T)
-        velocity = self._pyramid.summed(self._flat.sqrt(), fine, coarse.T)
+        for level, scale in self._filtered_levels(coarse.T):
+            level.copy_(self._filter(weighted(scale.sqrt(), level)))
+        velocity = self._pyramid.summed(self._left_to_sum.sqrt(), fine, coarse.T)
         return self.deflation.of_velocity(self._gaussian.project(self.slabs.of_velocity(velocity)))
+
+    def _filter(self, level: Tensor) -> Tensor:
+        """B, along the axes that this level has halved."""
+        sizes = zip(level.shape[1:], self._gaussian.grid.shape, strict=True)
+        axes = [self.high_pass * (own < whole) for own, whole in sizes]
+        return screened_laplacian(level, axes) if any(axes) else level
+
+    def _filtered_levels(self, coarse: Tensor) -> list[tuple[Tensor, Tensor]]:
+        """Views of the levels that have a B, each with its D_l."""
+        if not self.high_pass:
+            return []
+        return list(zip(self._pyramid.split(coarse, coarse), self.scales, strict=True))[1:]
+
+    @property
+    def _left_to_sum(self) -> Tensor:
+        """The scales that the pyramid applies itself."""
+        return self._finest if self.high_pass else self._flat
 
     def learnt(self, gradient: Tensor, rate: float) -> "Multilevel":
         """With the mean squares moved by the fraction ``rate`` toward this batch's, undeflated."""
@@ -86,7 +117,7 @@ class Multilevel(Stateful):
         return self._of([old.sqrt() * new.sqrt() for old, new in self._squares(gradient)])
 
     def _squares(self, gradient: Tensor) -> list[tuple[Tensor, Tensor]]:
-        squares = [level.square().mean(0) for level in self._split(gradient)]
+        squares = [self._filter(level).square().mean(0) for level in self._split(gradient)]
         return list(zip(self.curvatures or squares, squares, strict=True))
 
     def _of(self, curvatures: list[Tensor]) -> "Multilevel":

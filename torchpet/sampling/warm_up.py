@@ -1,5 +1,6 @@
 """The warm-up: stages in a row, and the one loop that steps them and applies their choices."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 
@@ -125,7 +126,11 @@ class WarmUp(Stateful):
         self.posterior.update(stage.first_values())
         if last is None or last.learns != stage.learns:
             self.generator.manual_seed(_LEARNING_SEED if stage.learns else self._seed)
-            start = scattered if last is None else spread_as_learnt
+            # Scattered in a volume, they would take dozens of steps to cool, and mislead the
+            # learning all that while.
+            is_volume = math.prod(self.posterior.start.shape[1:-2]) > 1
+            is_near = last is not None or (stage.learns and is_volume)
+            start = spread_as_learnt if is_near else scattered
             position = start(self.posterior, stage.count, self.generator)
         else:
             position = picked(last.chains.position, stage.count)

@@ -23,5 +23,7 @@ def _renamed(state: Any) -> Any:
         return [_renamed(item) for item in state]
     if not isinstance(state, dict):
         return state
+    if {"curvatures", "scales", "deflation"} <= state.keys():  # HMC's K, which had no filter
+        state = {"high_pass": 0.0} | state
     names = next((names for keys, names in _RENAMED if keys <= state.keys()), {})
     return {names.get(key, key): _renamed(value) for key, value in state.items()}
