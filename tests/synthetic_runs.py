@@ -73,7 +73,11 @@ def store(folder, draws, *, scan=None, facts=None, **others):
     return write_run(
         folder,
         draws=ArrayDraws(draws),
-        maps=embedded(summarize(SupportedDraws(ArrayDraws(draws), support)), support),
+        maps=embedded(
+            summarize(SupportedDraws(ArrayDraws(draws), support)),
+            support,
+            draws.shape[0] * draws.shape[1],
+        ),
         scan=Scan(**fields | (scan or {})),
         facts=FACTS | (facts or {}),
         **arguments | others,

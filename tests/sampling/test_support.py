@@ -31,10 +31,10 @@ def test_the_store_gives_back_whole_draws_and_their_maps(tmp_path, monkeypatch):
     np.testing.assert_array_equal(store.pixels(3, 41), draws.reshape(3, 20, -1)[..., 3:41])
     np.testing.assert_array_equal(store.others()["gain"], -store.trace()["energy"])
     plain = summarize(ArrayDraws(draws))
-    pooled = embedded(summarize(SupportedDraws(ArrayDraws(draws), SUPPORT)), SUPPORT)
+    pooled = embedded(summarize(SupportedDraws(ArrayDraws(draws), SUPPORT)), SUPPORT, 60)
     for maps in (Monitor(store).look(100), pooled):
         for name, image in maps.items():
-            outside = np.nan if name in ("ess", "rhat") else 0
+            outside = {"ess": 60, "rhat": 1}.get(name, 0)
             np.testing.assert_array_equal(image, np.where(SUPPORT, plain[name], outside))
     store.close()
 
@@ -68,7 +68,7 @@ def test_results_merges_checks_and_regions_leave_the_air_out(tmp_path):
     run = tp.load(tmp_path / "both")
     assert run.converged and run.summary["ess_median"] == np.median(run.ess[support])
     np.testing.assert_array_equal(run.support, support)
-    np.testing.assert_array_equal(np.isnan(run.rhat), ~support)
+    np.testing.assert_array_equal(run.rhat == 1, ~support)
     assert "taken for air" in (run.folder / "report.html").read_text(encoding="utf-8")
 
     checked = tp.check(run, 10.0 * support, out=tmp_path / "check")

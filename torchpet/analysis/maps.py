@@ -25,14 +25,16 @@ def summarize(draws: Draws) -> dict[str, np.ndarray]:
     return maps
 
 
-def embedded(maps: Mapping[str, np.ndarray], support: np.ndarray) -> dict[str, np.ndarray]:
+def embedded(
+    maps: Mapping[str, np.ndarray], support: np.ndarray, draws: int
+) -> dict[str, np.ndarray]:
     """Whole images, from the maps of the pixels in a ``support``.
 
-    The others are 0 by definition, so they have no ESS or R-hat.
+    The others are exactly 0, so their ESS is the number of ``draws`` and their R-hat is 1.
     """
-    images = {}
+    images, outside = {}, {"ess": draws, "rhat": 1}
     for name, values in maps.items():
-        images[name] = np.full(support.shape, np.nan if name in ("ess", "rhat") else 0, np.float32)
+        images[name] = np.full(support.shape, outside.get(name, 0), np.float32)
         images[name][support] = values.ravel()
     return images
 

@@ -179,7 +179,9 @@ class Execution:
         with torch.no_grad():
             draw = self._posterior.reported(self._posterior.centre)
         shapes = {name: tuple(values.shape[1:]) for name, values in draw.items()}
-        layout = (self._parts["engine"].chains, shapes.pop("image"), shapes, None)
+        sampled = self._posterior.support
+        support = None if sampled is None else sampled.cpu().numpy() > 0
+        layout = (self._parts["engine"].chains, shapes.pop("image"), shapes, support)
         if state and state["store"]["slots"] and not folder.draws_file.exists():
             folder.refill(*layout, state["store"]["slots"])
         return DrawStore(folder.draws_file, *layout)

@@ -42,7 +42,8 @@ def merge(runs: Sequence[Result | str | os.PathLike[str]], out: str | os.PathLik
     draws = PooledDraws([result._stored for result in results], kept)
     weights = np.multiply([result.summary["chains"] for result in results], lengths)
     first = results[0]
-    maps = embedded(summarize(SupportedDraws(draws, first.support)), first.support)
+    sampled = summarize(SupportedDraws(draws, first.support))
+    maps = embedded(sampled, first.support, draws.shape[0] * draws.shape[1])
 
     def pooled(parts: list[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
         names = [name for name in parts[0] if all(name in part for part in parts)]

@@ -71,6 +71,8 @@ def posterior(
         _take_hyperparameters(model, scan, RunFolder(model_from))
     elif learn:
         learn_hyperparameters(model)
+    if model.support is not None:  # its user may ask about any image
+        model.data.restrict(torch.ones_like(model.support, dtype=torch.bool))
     return ScanModel(cast(model, device, dtype))
 
 

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from torchpet.kernels.dense import along_axis
-from torchpet.kernels.fwhm import FWHM_PER_SIGMA as FWHM_PER_SIGMA
 from torchpet.kernels.lanes import WIDTH
 from torchpet.kernels.layout import compiled, pack, unpack
 

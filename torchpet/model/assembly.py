@@ -1,6 +1,7 @@
 """Setting the components up for a scan, scaled by a first estimate of its activity."""
 
 import copy
+import math
 import warnings
 from collections.abc import Callable
 
@@ -9,7 +10,8 @@ from torch import Tensor, nn
 
 from torchpet.errors import InputError, InputWarning
 from torchpet.grid import Grid
-from torchpet.kernels.separable import FWHM_PER_SIGMA, blur
+from torchpet.kernels.fwhm import FWHM_PER_SIGMA
+from torchpet.kernels.separable import blur
 from torchpet.model.anatomy import Anatomy
 from torchpet.model.component import cast
 from torchpet.model.data_term import DataTerm, data_term_of
@@ -20,9 +22,11 @@ from torchpet.model.posterior import Posterior
 from torchpet.model.priors import Matern, Prior
 from torchpet.model.reparametrizations import Reparametrization, Softplus
 from torchpet.model.revision import FIRST, LATEST
+from torchpet.model.support import support_of
 from torchpet.model.terms import Term
 from torchpet.model.typical import count_weighted_activity
 from torchpet.scan import Scan
+from torchpet.state.settings import AUTO
 
 _MLEM_STEPS = 15  # enough for the object's outline and level, and too few for much noise
 _BLUR = 0.01  # of the grid's width, which tames the rest of that noise
@@ -52,7 +56,11 @@ def assemble(
     data = make_data_term(
         scan, operator, likelihood, device, dtype, allow_for_pixels=allow, revision=revision
     )
-    image, typical = _first_image(data, scan.grid)
+    sharp = mlem_image(data, _MLEM_STEPS)
+    image, typical = _first_image(sharp, data.sensitivity(), scan.grid)
+    support = None
+    if revision > FIRST and _skips_air(scan, prior, data.operator) and scan.mu_map is not None:
+        support = support_of(scan.mu_map, scan.grid, data, sharp)
     if anatomy is not None:
         _warn_of_the_resolution(anatomy, data.operator, scan.grid)
         image = anatomy.setup(scan, data, image, typical)
@@ -65,7 +73,9 @@ def assemble(
     start = reparametrization.inverse(image.clamp_min(typical * _FLOOR))
     activity = reparametrization if anatomy is None else nn.Sequential(reparametrization, anatomy)
     prior.setup(scan.grid, activity.__call__, start[0])
-    posterior = cast(Posterior(data, reparametrization, prior, start, anatomy), device, dtype)
+    posterior = cast(
+        Posterior(data, reparametrization, prior, start, anatomy, support), device, dtype
+    )
     if anatomy is not None and anatomy.leaves_only_texture:
         _expect_only_texture(posterior)
     learnt = posterior.learnt
@@ -89,6 +99,17 @@ def as_prior(prior: Prior | Term | None) -> Prior:
 def _allows_for_pixels(operator: Operator | None, prior: Prior) -> bool:
     """The paper's model, a user's own prior and a system matrix are taken as they are written."""
     return isinstance(prior, Matern) and not isinstance(operator, Matrix)
+
+
+def _skips_air(scan: Scan, prior: Prior, operator: Operator) -> bool:
+    """By default in volumes, unless a transform may move the image against the mu-map."""
+    if not isinstance(prior, Matern):
+        return False
+    if prior.skip_air == AUTO:
+        return math.prod(scan.grid.shape[:-2]) > 1 and not operator.settings.get("transforms")
+    if prior.skip_air and scan.mu_map is None:
+        raise InputError("prior.skip_air=true needs data.mu_map, which tells where the air is.")
+    return bool(prior.skip_air)
 
 
 def _make_exponential(shape: Reparametrization, typical: float) -> None:
@@ -129,10 +150,9 @@ def _warn_of_the_resolution(anatomy: Anatomy, operator: Operator, grid: Grid) ->
     warnings.warn(message, InputWarning, stacklevel=3)
 
 
-def _first_image(data: DataTerm, grid: Grid) -> tuple[Tensor, float]:
+def _first_image(image: Tensor, sensitivity: Tensor, grid: Grid) -> tuple[Tensor, float]:
     """A smooth image, and the activity at which its typical count was emitted."""
     # Pixels count by their sensitivity: MLEM is wild in corners that few lines cross.
-    image, sensitivity = mlem_image(data, _MLEM_STEPS), data.sensitivity()
     sigmas = [_BLUR * max(grid.shape[-2:]) * grid.pixel_size / h for h in grid.spacing]
     weights = blur(sensitivity, sigmas).clamp_min(1e-3 * sensitivity.max())
     image = blur(image * sensitivity, sigmas) / weights

@@ -38,11 +38,10 @@ def fingerprint(posterior: Posterior) -> Fingerprint:
     unknowns = {name: noise(u.shape) / 2 for name, u in posterior.unknowns.by_name.items()}
     with bound(unknowns):
         image = posterior.activity(z)
+        misfit, gradient = posterior.data.evaluate(image, value=True, gradient=True)
         parts = {
             "the map from z to the activity": (image.flatten(1).double().sum(1), image),
-            "the operator or the likelihood": posterior.data.evaluate(
-                image, value=True, gradient=True
-            ),
+            "the operator or the likelihood": (misfit, posterior.within_support(gradient)),
             "the prior's Gaussian": (gaussian(z), gaussian.gradient(z)),
         }
         for name, term in posterior.terms.items():

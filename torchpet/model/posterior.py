@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchpet.kernels.chains import weighted
 from torchpet.model.anatomy import Anatomy
 from torchpet.model.component import Component
 from torchpet.model.data_term import DataTerm
@@ -20,9 +21,13 @@ _REGION_FIGURES = {"region_mean": 1, "region_total": 1}  # that a draw keeps, wi
 
 
 class Posterior(nn.Module):
-    """The components, set up for one scan. ``start`` is a rough image of z, a batch of one."""
+    """The components, set up for one scan. ``start`` is a rough image of z, a batch of one.
+
+    The activity is 0 outside the ``support``, if there is one. There z has only its prior.
+    """
 
     start: Tensor
+    support: Tensor | None
 
     def __init__(
         self,
@@ -31,11 +36,15 @@ class Posterior(nn.Module):
         prior: Prior,
         start: Tensor,
         anatomy: Anatomy | None = None,
+        support: Tensor | None = None,
     ) -> None:
         super().__init__()
         self.data, self.reparametrization, self.prior = data, reparametrization, prior
         self.anatomy, self._of_anatomy = anatomy, Unknowns(anatomy)
         self.register_buffer("start", start)
+        self.register_buffer("support", None if support is None else support.to(start), False)
+        if support is not None:
+            data.restrict(support)
         self.terms = prior.named_terms()
         self.unknowns, self._of_activity = Unknowns(self), Unknowns(reparametrization)
         has_regions = anatomy is not None and anatomy.outlines is not None
@@ -45,7 +54,10 @@ class Posterior(nn.Module):
         """The image u, with the unknowns ``at`` a position."""
         with bound(at):
             field = self.reparametrization(z)
-            return field if self.anatomy is None else self.anatomy(field)
+            return self.within_support(field if self.anatomy is None else self.anatomy(field))
+
+    def within_support(self, images: Tensor) -> Tensor:
+        return images if self.support is None else weighted(self.support, images)
 
     def pull_back(
         self,
@@ -59,6 +71,7 @@ class Posterior(nn.Module):
 
         The gradients with respect to the unknowns that u depends on are added ``into`` a dict.
         """
+        gradient = self.within_support(gradient)
         with bound(at):
             if self.anatomy is not None:
                 field = self.reparametrization(z)

@@ -154,6 +154,9 @@ class Matern(Prior):
             too if the variance is learnt and there is no TV term, and is zero otherwise.
         bend_weight: The weight of its part that resists curvature. ``auto`` is learnt if
             ``edge_weight`` is, and is zero otherwise.
+        skip_air: Whether the activity is 0 from 10 mm outside the mu-map's tissue, which saves
+            time and disk. ``auto`` does so in a volume. If the counts show activity there, all
+            voxels are sampled, and the run says so.
     """
 
     def __init__(
@@ -165,8 +168,12 @@ class Matern(Prior):
         edge_weight: float | str = AUTO,
         terms: Terms = None,
         bend_weight: float | str = AUTO,
+        skip_air: bool | str = AUTO,
     ) -> None:
         super().__init__(variance, length, mean, tv_weight, terms)
+        if not isinstance(skip_air, bool) and skip_air != AUTO:
+            raise InputError(f"prior.skip_air must be auto, true or false; got {skip_air!r}.")
+        self.skip_air = skip_air
         weight = auto_or_number("prior.edge_weight", edge_weight, least=0)
         adapts = self._given["variance"] is None and tv_weight == 0
         weight = 0.0 if weight is None and not adapts else weight

@@ -1,5 +1,7 @@
 """Deciding when a run has converged, without looking at every pixel each time."""
 
+import math
+
 import numpy as np
 
 from torchpet.analysis.diagnostics import diagnose
@@ -39,7 +41,7 @@ class Monitor(Stateful):
         maps = summarize(self._store.sampled)
         need = shortfall(maps["ess"], maps["rhat"], target_ess)
         self.worst = np.argsort(-need, kind="stable")[:_WATCHED].tolist()
-        return embedded(maps, self._store.support)
+        return embedded(maps, self._store.support, math.prod(self._store.shape[:2]))
 
 
 def shortfall(ess: np.ndarray | float, rhat: np.ndarray | float, target_ess: float) -> np.ndarray:

@@ -8,6 +8,9 @@ from torchpet.scan.line_integrals import line_integrals
 from torchpet.scan.oblique import ObliqueSinograms
 from torchpet.scan.oblique_integrals import oblique_integrals
 
+#: The least μ that counts as tissue, per mm. It is less than lung's.
+TISSUE = 0.0015
+
 
 class MuMap:
     """The linear attenuation coefficient μ at 511 keV, in 1/mm.
@@ -41,6 +44,25 @@ class MuMap:
     def survival(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """The chance that both photons escape, on each line between two points."""
         return np.exp(-self._along(first, second))
+
+    def tissue_on(self, grid: Grid) -> np.ndarray:
+        """Where an image's voxels may be in the body.
+
+        Cavities within a plane count, and so do the planes and edges that the map doesn't reach:
+        its border is continued outward.
+        """
+        from scipy.ndimage import binary_fill_holes
+
+        own, nearest = self.grid, []
+        offsets = (self.centre * [1, -1, 1])[::-1][-len(grid.shape) :]
+        for n, h, m, step, offset in zip(
+            grid.shape, grid.spacing, own.shape, own.spacing, offsets, strict=True
+        ):
+            places = ((np.arange(n) - (n - 1) / 2) * h - offset) / step + (m - 1) / 2
+            nearest.append(places.round().clip(0, m - 1).astype(int))
+        tissue = self.mu[np.ix_(*nearest)] > TISSUE
+        planes = tissue.reshape(-1, *grid.shape[-2:])
+        return np.stack([binary_fill_holes(plane) for plane in planes]).reshape(grid.shape)
 
     def _along(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         import torch

@@ -52,7 +52,7 @@ class Result:
 
     @property
     def support(self) -> np.ndarray:
-        """True where a pixel was sampled. The rest are 0 in every draw, with no ESS or R-hat."""
+        """True where a pixel was sampled. The rest are air, and 0 in every draw."""
         return self.maps["support"] if "support" in self.maps else np.ones(self.mean.shape, bool)
 
     @cached_property
