@@ -42,7 +42,7 @@ INTERNAL = {
     *("is_used", "leaves_only_texture", "of_a_list", "fitted_counts", "with_bins", "rates"),
     *("counts_by_crystal", "subset", "max_subsets", "as_one_of"),
     *("total_prompts", "total_trues", "has_whole_counts", "has_counts_of"),
-    *("fit_layout", "fit_shape", "interpolation_variances"),
+    *("fit_layout", "fit_shape", "interpolation_variances", "is_volume"),
 }
 OPENING = """# Reference
 

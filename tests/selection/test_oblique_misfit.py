@@ -17,10 +17,12 @@ from torchpet.scan import geometry as geometries
 from torchpet.selection.misfit import fit_checks
 
 
-def checks_of(scan):
+def checks_of(scan, support=None):
     """At an image that is fitted to the faulty counts, and too smooth, as a posterior mean is."""
     image = blur(torch.from_numpy(torchpet.mlem(scan, iterations=8)[None]).float(), [0.7] * 3)
     posterior = assemble(scan)
+    if support is not None:
+        posterior.data.restrict(support)
     return fit_checks(Target(posterior), posterior.centre, scan, image)
 
 
@@ -77,3 +79,9 @@ def test_a_binned_list_shows_its_dead_detectors_and_only_those(tmp_path):
     checks = checks_of(read(tmp_path, held, binned=True))
     assert suspects(checks)[0] == "crystal" and checks["crystal"]["size"] < 0
     assert abs(int(checks["crystal"]["where"].split()[1].rstrip("°")) - 120) <= 10
+
+
+def test_skipping_the_air_changes_no_check():
+    scan, support = with_gain(False), torch.zeros(6, 16, 16, dtype=torch.bool)
+    support[:, 4:12, 4:12] = True
+    assert checks_of(scan, support) == checks_of(scan)

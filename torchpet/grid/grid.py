@@ -70,6 +70,11 @@ class Grid:
             object.__setattr__(self, "placement", checked_affine(self.placement))
 
     @property
+    def is_volume(self) -> bool:
+        """Whether it has more than one plane."""
+        return len(self.shape) == 3 and self.shape[0] > 1
+
+    @property
     def spacing(self) -> tuple[float, ...]:
         """The distance between neighbours along each axis of an image."""
         return (self.plane_spacing, self.pixel_size, self.pixel_size)[-len(self.shape) :]

@@ -1,7 +1,6 @@
 """Setting the components up for a scan, scaled by a first estimate of its activity."""
 
 import copy
-import math
 import warnings
 from collections.abc import Callable
 
@@ -106,7 +105,7 @@ def _skips_air(scan: Scan, prior: Prior, operator: Operator) -> bool:
     if not isinstance(prior, Matern):
         return False
     if prior.skip_air == AUTO:
-        return math.prod(scan.grid.shape[:-2]) > 1 and not operator.settings.get("transforms")
+        return scan.grid.is_volume and not operator.settings.get("transforms")
     if prior.skip_air and scan.mu_map is None:
         raise InputError("prior.skip_air=true needs data.mu_map, which tells where the air is.")
     return bool(prior.skip_air)

@@ -1,7 +1,6 @@
 """HMC's inverse mass: a sum over resolutions, each with a map of scales."""
 
 import copy
-import math
 
 import torch
 from torch import Tensor
@@ -55,7 +54,7 @@ class Multilevel(Stateful):
         self.curvatures: list[Tensor] = []
         self._scales: list[Tensor] = []
         self.deflation, self.slabs = Deflation(), Slabs()
-        self.high_pass = _HIGH_PASS if math.prod(shape[:-2]) > 1 else 0.0
+        self.high_pass = _HIGH_PASS if gaussian.grid.is_volume else 0.0
 
     @property
     def scales(self) -> list[Tensor]:

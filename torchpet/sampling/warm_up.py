@@ -1,6 +1,5 @@
 """The warm-up: stages in a row, and the one loop that steps them and applies their choices."""
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 
@@ -128,8 +127,7 @@ class WarmUp(Stateful):
             self.generator.manual_seed(_LEARNING_SEED if stage.learns else self._seed)
             # Scattered in a volume, they would take dozens of steps to cool, and mislead the
             # learning all that while.
-            is_volume = math.prod(self.posterior.start.shape[1:-2]) > 1
-            is_near = last is not None or (stage.learns and is_volume)
+            is_near = last is not None or (stage.learns and self.posterior.prior.grid.is_volume)
             start = spread_as_learnt if is_near else scattered
             position = start(self.posterior, stage.count, self.generator)
         else:

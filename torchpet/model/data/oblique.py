@@ -25,6 +25,7 @@ class ObliqueData(BinnedData):
         self._lines = scan.geometry.projection(scan.grid)
         data = self._join_the_blocks()
         self._data, self._plan = data.reshape(len(data), -1), self._lines.plan(data[1] > 0)
+        self._restricted = self._plan
         self._sensitivity: Tensor | None = None
 
     def _join_the_blocks(self) -> np.ndarray:
@@ -46,14 +47,14 @@ class ObliqueData(BinnedData):
 
     @torch.no_grad()
     def restrict(self, support: Tensor) -> None:
-        """The fused passes skip what the blurred support does not touch."""
+        """The gradient's pass skips what the blurred support does not touch."""
         if self.operator.settings.get("transforms"):  # they may move the activity anywhere
             return
         whites = self.model.unknowns.whites()
         with self.given({name: torch.full_like(x[:1], _WIDEST) for name, x in whites.items()}):
             reached = self.model.transform(support[None].to(self.likelihood.bins))[0] > _ROUNDING
         live = self._data[1].reshape(self._lines.shape) > 0
-        self._plan = self._lines.plan(live, reached.cpu().numpy())
+        self._restricted = self._lines.plan(live, reached.cpu().numpy())
 
     def _sum_of_blocks(
         self,
@@ -69,7 +70,7 @@ class ObliqueData(BinnedData):
         unknowns = self.model.blocks[0].unknowns
         sampled = bool(gradient and into and into.keys() & unknowns.by_name.keys())
         job = Job(POISSON, self._data, bool(value), bool(gradient), sampled)
-        total, along, back = self._lines.fused(job, self._plan, transformed, amplitudes)
+        total, along, back = self._lines.fused(job, self._restricted, transformed, amplitudes)
         if sampled:
             unknowns.add_gradients(
                 into, lambda _: self.likelihood.background_amplitudes(chains), image, along.float()

@@ -86,10 +86,10 @@ class DataTerm(nn.Module):
         raise NotImplementedError
 
     def restrict(self, support: Tensor) -> None:
-        """Promise that every image from now on is 0 outside ``support``, a mask of the grid.
+        """Promise that every image for ``evaluate`` is 0 outside ``support``, a mask of the grid.
 
-        The data term may then skip the air. Outside the support, the gradient, the Hessian's
-        products and ``back_projected_ratio`` are finite but have no meaning.
+        It may then skip the air, where its gradient is finite but has no meaning. The other
+        methods still take any image, since the checks of the fit need that.
         """
 
     @property

@@ -28,9 +28,9 @@ class EdgeUpdate(Update):
     """Learns the ``links`` of an edge term, and those of its weights that are not given.
 
     The links come from a guide image, which is a running mean of z. If ``edge_weight`` is learnt,
-    the term takes most of Σγ over from the Gaussian, and the links weaken with the activity's level
-    by an ``exponent``. ``roughness`` gives what each weight multiplies at each pixel, for an image
-    and some links.
+    the term takes most of Σγ over from the Gaussian, and a volume's links weaken with the
+    activity's level by an ``exponent``. ``roughness`` gives what each weight multiplies at each
+    pixel, for an image and some links.
     """
 
     stateful = ("guide", "drift", "exponent")
@@ -58,7 +58,7 @@ class EdgeUpdate(Update):
         links = links_for(self.guide, seen.grid, seen.inside, window, scale)
         roughness = self._roughness(mean, links)
         weights = self._weights(seen, {k: float(x.double().sum()) for k, x in roughness.items()})
-        if "edge_weight" in weights:
+        if "edge_weight" in weights and seen.grid.is_volume:
             first, *rest = (weight * roughness[name] for name, weight in weights.items())
             dof = seen.evidence.local_dof
             self.exponent = next_exponent(self.exponent, logs, sum(rest, first), dof)
