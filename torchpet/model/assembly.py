@@ -73,7 +73,7 @@ def assemble(
     activity = reparametrization if anatomy is None else nn.Sequential(reparametrization, anatomy)
     prior.setup(scan.grid, activity.__call__, start[0])
     posterior = cast(
-        Posterior(data, reparametrization, prior, start, anatomy, support), device, dtype
+        Posterior(data, reparametrization, prior, start, anatomy, support, revision), device, dtype
     )
     if anatomy is not None and anatomy.leaves_only_texture:
         _expect_only_texture(posterior)

@@ -14,6 +14,7 @@ from torchpet.model.data_term import DataTerm
 from torchpet.model.learning.update import Update
 from torchpet.model.priors import Prior
 from torchpet.model.reparametrizations import Reparametrization
+from torchpet.model.revision import LATEST
 from torchpet.model.unknowns import Gradients, Position, Unknowns, bound
 
 _ROUNDING = 1e-5  # by which machines may differ on a value that is computed from the scan
@@ -37,8 +38,10 @@ class Posterior(nn.Module):
         start: Tensor,
         anatomy: Anatomy | None = None,
         support: Tensor | None = None,
+        revision: int = LATEST,
     ) -> None:
         super().__init__()
+        self.revision = revision
         self.data, self.reparametrization, self.prior = data, reparametrization, prior
         self.anatomy, self._of_anatomy = anatomy, Unknowns(anatomy)
         self.register_buffer("start", start)

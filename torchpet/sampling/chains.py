@@ -8,8 +8,11 @@ import torch
 
 from torchpet.errors import InputError
 from torchpet.kernels.layout import chains_innermost
+from torchpet.model.revision import FIRST
 from torchpet.model.target import Target
 from torchpet.model.unknowns import Position
+from torchpet.sampling.hmc import HMC
+from torchpet.sampling.joint import can_carry_unknowns, joint_step, tuned_scales
 from torchpet.sampling.preconditioner import Multilevel
 from torchpet.sampling.sampler import Info, Sampler
 from torchpet.sampling.sheared import Shear, ShearedHMC
@@ -20,6 +23,8 @@ from torchpet.sampling.tuning.shear import ShearTuner, fitted_shear, placed
 
 class Chains:
     """A step moves z by a copy of ``sampler``, given the unknowns; then the unknowns, if any.
+
+    Plain HMC moves both on one path instead, except in a run of the first revision.
 
     The sampler is set up once, with ``target``. Its methods are called through ``conditional``, the
     target given the chains' own unknowns, so that whatever it keeps of the model sees their values.
@@ -47,6 +52,7 @@ class Chains:
         self.unknowns_sampler = ShearedHMC(target, paired)
         self.unknowns_tuner = ShearTuner(warmup - wait)
         self._refits, self._wait, self.taken = refits, wait, 0
+        self._is_joint = can_carry_unknowns(sampler) and target.posterior.revision > FIRST
         self._dense: Multilevel | None = None  # fitted in this very step: it gives a better shear
 
     @property
@@ -76,7 +82,7 @@ class Chains:
     def move(self, position: Position) -> None:
         """Put the chains at a position. Call it too after a change of the target."""
         self.whites = {name: position[name] for name in self.target.unknowns.by_name}
-        self.conditional = self.target.given(self.whites)
+        self.conditional, self.unknowns_sampler.force = self.target.given(self.whites), None
         self.state = self.conditional.call(self.sampler.init, chains_innermost(position["z"]))
 
     def keep_unknowns_waiting(self) -> None:
@@ -85,31 +91,53 @@ class Chains:
             self.taken = min(self.taken, self._wait - 1)
 
     def step(self, generator: torch.Generator) -> Info:
-        info = self.conditional.call(self._step_field, generator)
-        if self.whites and self.taken >= self._wait:
-            info = self._step_unknowns(info, generator)
+        with_unknowns = bool(self.whites) and self.taken >= self._wait
+        if with_unknowns and self._is_joint:
+            if (placed_anew := self._refitted()) is not None:
+                self.move(placed_anew)
+            info = self._step_field(generator, jointly=True)
+            if self._dense is not None:
+                self.move(self._refitted() or self.position)
+        else:
+            info = self._step_field(generator, jointly=False)
+            info = self._step_unknowns(info, generator) if with_unknowns else info
         self.taken += 1
         return info
 
-    def _step_field(self, generator: torch.Generator) -> Info:
+    def _step_field(self, generator: torch.Generator, jointly: bool) -> Info:
         sampler, tuner, tuning = self.sampler, self.tuner, not self.tuner.is_done
-        before = self.state
+        before, sheared = self.state, self.unknowns_sampler
         if tuning:
-            before = sampler.adopt(before, tuner.before(sampler, before))
-        self.state, info = sampler.step(before, generator)
+            before = self._adopt(before, self.conditional.call(tuner.before, sampler, before))
+        if jointly:
+            assert isinstance(sampler, HMC)
+            self.state, self.whites, info = self.conditional.call(
+                joint_step, sampler, sheared, before, self.whites, generator
+            )
+            self.conditional = self.target.given(self.whites)
+            sheared.scales = tuned_scales(sheared) if tuning else sheared.scales
+        else:
+            self.state, info = self.conditional.call(sampler.step, before, generator)
         if tuning:
-            tuned = tuner.after(sampler, before, self.state, info)
-            self.state = sampler.adopt(self.state, tuned)
+            tuned = self.conditional.call(tuner.after, sampler, before, self.state, info)
+            self.state = self._adopt(self.state, tuned)
             self._dense = tuned["preconditioner"] if is_dense(tuned.get("preconditioner")) else None
         return info
 
+    def _adopt(self, state: Any, parameters: dict[str, Any]) -> Any:
+        return self.conditional.call(self.sampler.adopt, state, parameters)
+
+    def _refitted(self) -> Position | None:
+        """Fit the unknowns' coordinates, if that is due. Returns where the chains then belong."""
+        sampler, dense, self._dense = self.unknowns_sampler, self._dense, None
+        if self.taken not in self._refits and sampler.shear is not None and dense is None:
+            return None
+        sampler.axes = list(fitted_shear(sampler, self.position, dense))
+        return placed(sampler, self.position)
+
     def _step_unknowns(self, info: Info, generator: torch.Generator) -> Info:
         """Returns the ``info`` of z's step, with the divergences and the gradients added."""
-        position, sampler = self.position, self.unknowns_sampler
-        dense, self._dense = self._dense, None
-        if self.taken in self._refits or sampler.shear is None or dense is not None:
-            sampler.axes = list(fitted_shear(sampler, position, dense))
-            position = placed(sampler, position)
+        position, sampler = self._refitted() or self.position, self.unknowns_sampler
         divergences, gradients = info.divergences, info.gradients + 1
         for _ in range(sampler.repeats if self.unknowns_tuner.is_done else 1):
             position, own = sampler.step(position, generator)

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchpet.kernels.chains import combined, inner
 from torchpet.model.target import Target
 from torchpet.sampling.preconditioner import Multilevel
-from torchpet.sampling.sampler import Info, Sampler, metropolis
+from torchpet.sampling.sampler import Info, Sampler, State, metropolis
 from torchpet.state.settings import AUTO, auto_or_number
 
 _MOST_STEPS = 256  # bounds the cost of a path while the step size is still far too small
@@ -39,6 +39,28 @@ class HMCState(NamedTuple):
     energy: Tensor
     gradient: Tensor
     velocity: Tensor | None = None  # None until a path has been followed with this K
+
+
+class Passengers:
+    """What moves along a path together with z. By default nothing does."""
+
+    def __init__(self, sampler: "HMC") -> None:
+        self._sampler = sampler
+
+    def begin(self, kick: float) -> None:
+        """Take the first kick, which lasts this long."""
+
+    def drift(self, z: Tensor, time: float) -> Tensor:
+        """Move, and return where that takes z. It may be used up."""
+        return z
+
+    def gradient(self, z: Tensor, kick: float) -> Tensor:
+        """Take a kick, and return the energy's gradient in z."""
+        return self._sampler.target.gradient(z)
+
+    def end(self, z: Tensor, kick: float) -> HMCState:
+        """The same, for the last kick."""
+        return self._sampler.init(z)
 
 
 class HMC(Sampler):
@@ -87,6 +109,13 @@ class HMC(Sampler):
         return state._replace(velocity=None) if outdated else state
 
     def step(self, state: HMCState, generator: torch.Generator) -> tuple[HMCState, Info]:
+        velocity, step_size, steps = self.next_path(state, generator)
+        proposal, log_ratio = self.follow(state, velocity, step_size, steps)
+        turned = state._replace(velocity=velocity.neg_())
+        return self.decide(turned, proposal, log_ratio, generator, steps)
+
+    def next_path(self, state: HMCState, generator: torch.Generator) -> tuple[Tensor, float, int]:
+        """Its first velocity, its step size and its number of steps."""
         long, short = torch.rand(2, generator=generator, device=state.z.device).tolist()
         step_size = self.step_size * (1 - _STEP_JITTER * short)
         path_length = self.path_length * (_PATH_RANGE[0] + (_PATH_RANGE[1] - _PATH_RANGE[0]) * long)
@@ -94,27 +123,38 @@ class HMC(Sampler):
         velocity = self.preconditioner.draw(state.z, generator)
         if state.velocity is not None:
             velocity = renewed(state.velocity, velocity)
-        proposal, log_ratio = self.follow(state, velocity, step_size, steps)
-        turned = state._replace(velocity=velocity.neg_())
-        moved, info = metropolis(turned, proposal, log_ratio, generator, steps)
-        return moved, info._replace(divergences=divergences(log_ratio))
+        return velocity, step_size, steps
 
     def follow(
-        self, state: HMCState, velocity: Tensor, step_size: float, steps: int
+        self,
+        state: HMCState,
+        velocity: Tensor,
+        step_size: float,
+        steps: int,
+        passengers: Passengers | None = None,
     ) -> tuple[HMCState, Tensor]:
-        """The end of a path of an even number of steps, and the total energy lost on it."""
-        z, outer = state.z, 2 * self._outer_kick
-        kicks = (2 - 2 * outer, 2 * outer)
-        momentum = combined((-outer * step_size, state.gradient))
+        """The end of a path of an even number of steps, and the total energy that z lost on it."""
+        z, outer, others = state.z, 2 * self._outer_kick * step_size, passengers or Passengers(self)
+        kicks = (2 * step_size - 2 * outer, 2 * outer)
+        momentum = combined((-outer, state.gradient))
+        others.begin(outer)
         for step in range(steps):
             z = combined((1, z), (step_size, velocity), (step_size, self.preconditioner(momentum)))
+            z = others.drift(z, step_size)
             if step < steps - 1:
-                momentum.sub_(self.target.gradient(z), alpha=kicks[step % 2] * step_size)
-        end = self.init(z)
-        momentum.sub_(end.gradient, alpha=outer * step_size)
+                momentum.sub_(others.gradient(z, kicks[step % 2]), alpha=kicks[step % 2])
+        end = others.end(z, outer)
+        momentum.sub_(end.gradient, alpha=outer)
         last = self.preconditioner(momentum).add_(velocity)
         kinetic = (inner(momentum, velocity) + inner(momentum, last)) / 2
         return end._replace(velocity=last), state.energy - end.energy - kinetic
+
+    def decide(
+        self, start: State, end: State, log_ratio: Tensor, generator: torch.Generator, steps: int
+    ) -> tuple[State, Info]:
+        """Which chains go to the end of their path."""
+        moved, info = metropolis(start, end, log_ratio, generator, steps)
+        return moved, info._replace(divergences=divergences(log_ratio))
 
     @property
     def tuning(self) -> dict[str, float]:

@@ -39,11 +39,15 @@ class Shear(NamedTuple):
     regression: Tensor  # (unknown, unknown): of the others on those with a rate
 
     def moved(self, z: Tensor, white: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        return self.move(combined((1, z)), white, x)
+
+    def move(self, z: Tensor, white: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The same, but z is used up."""
         step = x @ self.root.T
         rise = self._stretch(white) * torch.expm1(self.rates * step) / self.rates.clamp_min(1e-20)
         bend = (self.rates > 0) * (rise - step)
         step = step + bend @ self.regression.T
-        return add_rows(combined((1, z)), self.field, -(step + bend)), white + step
+        return add_rows(z, self.field, -(step + bend)), white + step
 
     def gradient(self, white: Tensor, along_z: Tensor, along_white: Tensor) -> Tensor:
         """A gradient with respect to x."""
@@ -81,6 +85,8 @@ class ShearedHMC(Stateful):
         #: Of the steps. A chain's own z ties β more tightly than the mean z that the shear knows.
         self.scales: Tensor | float = 1.0
         self.momentum: Tensor | None = None
+        #: The gradient in x where the chains stand, if a joint path has left it.
+        self.force: Tensor | None = None
         #: The first move of the last path, and the change of the gradient over it.
         self.last_move = self.last_change = torch.zeros(0)
 
@@ -100,6 +106,16 @@ class ShearedHMC(Stateful):
         energy, gradient = self.target.joint({"z": z, **unknowns.split(white)}, value)
         return energy, Shear(*self.axes).gradient(white, gradient["z"], unknowns.join(gradient))
 
+    def next_momentum(self, white: Tensor, generator: torch.Generator) -> Tensor:
+        fresh = torch.randn(
+            white.shape, generator=generator, dtype=white.dtype, device=white.device
+        )
+        if self._paired:
+            fresh[len(white) // 2 :] = -fresh[: len(white) // 2]
+        elif self.momentum is not None:
+            return renewed(self.momentum, fresh).contiguous()
+        return fresh
+
     def step(self, position: Position, generator: torch.Generator) -> tuple[Position, Info]:
         shear, unknowns = Shear(*self.axes), self.target.unknowns
         z, white = start = position["z"], unknowns.join(position)
@@ -107,11 +123,7 @@ class ShearedHMC(Stateful):
         size: Any = self.step_size * (1 - _STEP_JITTER * short)
         path = _PATH_RANGE[0] + (_PATH_RANGE[1] - _PATH_RANGE[0]) * long
         steps = min(max(round(path / size), 1), _MOST_STEPS)
-        momentum = torch.randn(white.shape, generator=generator, dtype=z.dtype, device=z.device)
-        if self._paired:
-            momentum[len(z) // 2 :] = -momentum[: len(z) // 2]
-        elif self.momentum is not None:
-            momentum = renewed(self.momentum, momentum).contiguous()
+        momentum = self.next_momentum(white, generator)
 
         energy, gradient = self.energy_and_gradient(z, white)
         first_gradient, turned, size = gradient, -momentum, size * self.scales

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,7 +13,7 @@ from torchpet.model.target import Target
 from torchpet.model.unknowns import Position
 from torchpet.sampling.chains import Chains
 from torchpet.sampling.hmc import HMC, HMCState
-from torchpet.sampling.sampler import Info, where_accepted
+from torchpet.sampling.sampler import Info, State, where_accepted
 from torchpet.sampling.tuning import Parameters, Tuner, tuner_for
 from torchpet.sampling.warm_up import LEARNING_CHAINS, Choice, Stage
 from torchpet.selection.descent import are_stranded, bring_down
@@ -44,14 +45,19 @@ class MirroredHMC(HMC):
         half = z[: len(z) // 2] - centre
         return super().prepare(centre + torch.cat([half, -half]))
 
-    def step(self, state: HMCState, generator: torch.Generator) -> tuple[HMCState, Info]:
+    def next_path(self, state: HMCState, generator: torch.Generator) -> tuple[Tensor, float, int]:
         half = len(state.z) // 2
         velocity = self.preconditioner.draw(state.z, generator)
         velocity[half:] = -velocity[:half]
-        end, log_ratio = self.follow(state, velocity, self.step_size, _STEPS)
-        sound = (log_ratio.isfinite() & (log_ratio > -_LARGEST_ERROR)).reshape(2, half).all(0)
-        moved = where_accepted(sound.repeat(2), end, state)
-        return moved, Info(log_ratio.clamp_max(0).exp().nan_to_num(0), gradients=_STEPS)
+        return velocity, self.step_size, _STEPS
+
+    def decide(
+        self, start: State, end: State, log_ratio: Tensor, generator: torch.Generator, steps: int
+    ) -> tuple[State, Info]:
+        sound = (log_ratio.isfinite() & (log_ratio > -_LARGEST_ERROR)).reshape(2, -1).all(0)
+        unkept: Any = start._replace(velocity=None)  # each path has a new one
+        moved = where_accepted(sound.repeat(2), end, unkept)
+        return moved, Info(log_ratio.clamp_max(0).exp().nan_to_num(0), gradients=steps)
 
 
 class _Following(Tuner):
