@@ -18,3 +18,11 @@ fwhm: 0.0
 seed: 0
 events: false # a fully 3-D list of events, by default on 24 x 48 x 48 voxels
 tof_fwhm: 0.0 # of a list's time of flight, in mm; 0: none
+scatter: false # follow a list's photons on after they scatter; needs attenuation
+energy_window: null # [low,high] in keV; null: [425,650]
+energy_resolution: null # FWHM at 511 keV over 511 keV; null: 0.12
+duration: 600.0 # of a list, in seconds
+half_life: null # seconds; null: no decay
+branching_ratio: null # positrons for each decay; null: 1
+concentration: null # the Bq/mL that a value of 1 stands for, in a list
+ct: false # write a list's mu-map as a CT at 120 kV

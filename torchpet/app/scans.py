@@ -39,15 +39,17 @@ def simulated(options: dict[str, Any]) -> Scan:
 
 def write_events(options: dict[str, Any], out: str) -> str:
     """Simulate an event file, and say what it holds and how to reconstruct it."""
-    raw, mu_map = simulate_event_file(out, _changed("simulation", simulate, options))
+    made, reading = simulate_event_file(out, _changed("simulation", simulate, options))
+    raw, scattered = made.events, int((made.scatterings > 0).sum())
     delayeds = sum(int(piece.delayed.sum()) for piece in raw.events.pieces(Selection()))
     words = ["torchpet", "run", f"data.path={out}"]
-    if mu_map is not None:
-        words += [f"data.mu_map={mu_map}", "data.mu_unit=1/mm"]
+    words += [f"data.{key}={value}" for key, value in reading.items()]
     if fwhm := options.get("fwhm"):
         words.append(f"operator.fwhm={fwhm:g}")
+    of_which = f" ({scattered:,} scattered)" if scattered else ""
     return (
-        f"Wrote {out}: {raw.events.length - delayeds:,} prompts and {delayeds:,} delayeds in "
+        f"Wrote {out}: {raw.events.length - delayeds:,} prompts{of_which} "
+        f"and {delayeds:,} delayeds in "
         f"{len(raw.scanner.crystals):,} crystals. To reconstruct it:\n  {shlex.join(words)}"
     )
 

@@ -50,6 +50,11 @@ class Acquisition:
     tof_fwhm: float | None = None
     tof_window: float | None = None
     tof_bin: float | None = None
+    #: In keV, and the FWHM at 511 keV over 511 keV.
+    energy_window: tuple[float, float] | None = None
+    energy_resolution: float | None = None
+    #: The positrons for each decay.
+    branching_ratio: float | None = None
     half_life: float | None = None
     #: Whether the user gave the half-life, so that a list with no duration is an error.
     must_correct_decay: bool = False

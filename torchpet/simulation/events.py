@@ -1,6 +1,7 @@
 """Simulated lists of events."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,15 +12,17 @@ from torchpet.grid.image import Image
 from torchpet.kernels.fwhm import FWHM_PER_SIGMA
 from torchpet.physics.acquisition import Acquisition
 from torchpet.physics.events import EventPiece, EventsInMemory
-from torchpet.scan.scanner import DECAYS
+from torchpet.scan.scanner import DECAYS, Scanner
+from torchpet.simulation.compton import EnergyWindow
 from torchpet.simulation.phantoms import OVERSAMPLING, block_mean
-from torchpet.simulation.photons import Photons
+from torchpet.simulation.photons import Counted, Photons
 from torchpet.simulation.ring import Ring
+from torchpet.simulation.scattering import ScatteringPhotons
 from torchpet.simulation.subject import Subject, image_subject, phantom_subject
+from torchpet.simulation.tracer import Tracer
 
 _SIDE = 48  # pixels, and half as many planes: a head that converges in minutes
 _LAYERS = 2  # of a phantom in each plane
-_DURATION = 600.0  # seconds
 _PIECE = 2**16  # decays followed at once, which stay in the cache
 _LEAST_YIELD = 1e-4  # counts for each decay followed, below which a simulation would not end
 _WINDOW_MARGIN = 4  # sd of the time of flight, beyond the ring on either side
@@ -28,6 +31,17 @@ _WINDOW_MARGIN = 4  # sd of the time of flight, beyond the ring on either side
 class Simulated(NamedTuple):
     events: Acquisition
     mu: np.ndarray | None  # per mm, on the list's grid
+    #: How often each event's two photons scattered in all: 0 for trues, randoms and delayeds.
+    scatterings: np.ndarray
+    #: The list's decays/mm³ for 1 Bq/mL, if it was given a concentration.
+    per_concentration: float | None
+
+    def in_its_own_unit(self) -> Acquisition:
+        """The events, calibrated to Bq/mL if they were given a concentration."""
+        if (factor := self.per_concentration) is None:
+            return self.events
+        truth = np.asarray(self.events.truth) / factor
+        return replace(self.events, calibration=factor, truth=truth, activity_unit="Bq/mL")
 
 
 def simulate_events(
@@ -45,12 +59,21 @@ def simulate_events(
     fwhm: float = 0.0,
     tof_fwhm: float = 0.0,
     seed: int = 0,
+    scatter: bool = False,
+    energy_window: list[float] | None = None,
+    energy_resolution: float | None = None,
+    duration: float = 600.0,
+    half_life: float | None = None,
+    branching_ratio: float | None = None,
+    concentration: float | None = None,
 ) -> Simulated:
     """:func:`torchpet.jobs.simulate.simulate` describes the options."""
     counts = number("simulation.counts", counts, above=0, most=MAX_EVENTS)
     share = number("simulation.background_fraction", background_fraction, least=0, below=1)
     if not isinstance(attenuation, bool):
         raise InputError(f"simulation.attenuation must be true or false; got {attenuation!r}.")
+    energies = _energies(scatter, attenuation, energy_window, energy_resolution)
+    tracer = Tracer.of(duration, half_life, branching_ratio, concentration)
     rng = np.random.default_rng(integer("seed", seed, least=0))
     trues, randoms, delayeds = rng.poisson(counts * np.array([1 - share, share, share])).tolist()
     if not trues:
@@ -72,12 +95,19 @@ def simulate_events(
         raise InputError("There is no activity in the grid. Raise simulation.image_size.")
 
     pairs, tof = np.empty((total, 2), np.int32), np.empty(total, np.float32)
-    photons = Photons(activity, mu if attenuation else None, grid, ring, sigma)
-    decays = _fill_trues(pairs[:trues], tof[:trues], photons, rng)
+    scatterings = np.zeros(total, np.uint8)
+    if energies is None:
+        photons = Photons(activity, mu if attenuation else None, grid, ring, sigma)
+    else:
+        photons = ScatteringPhotons(activity, mu, grid, ring, sigma, energies)
+    decays = _fill_trues(Counted(pairs[:trues], tof[:trues], scatterings[:trues]), photons, rng)
     _fill_randoms(pairs[trues:], ring, rng)
     spread = tof_fwhm / FWHM_PER_SIGMA
     window = math.hypot(2 * ring.radius, ring.length) + 2 * _WINDOW_MARGIN * spread
-    order, time = rng.permutation(total), np.sort(rng.random(total, np.float32)) * _DURATION
+    order = rng.permutation(total)
+    time = tracer.times(np.sort(rng.random(total, np.float32)), is_random=order >= trues)
+    by_time = np.argsort(time, kind="stable")
+    order, time = order[by_time], time[by_time]
     tof[:trues] += spread * rng.standard_normal(trues, np.float32)
     tof[trues:] = window * (rng.random(total - trues, np.float32) - 0.5)
 
@@ -85,20 +115,53 @@ def simulate_events(
         layers = np.stack([block_mean(layer) for layer in fine])
         return layers.reshape(grid.shape[0], -1, *grid.shape[1:]).mean(axis=1)
 
-    truth = coarse(activity)
+    values = coarse(activity)
+    # What was followed, in decays/mm³ for a value of 1, had the activity stayed that of time 0.
+    followed = decays / tracer.mean_decay_factor / (values.sum() * math.prod(grid.spacing))
+    scale, unit = followed, DECAYS
+    if tracer.concentration is not None:
+        scale = tracer.concentration * tracer.per_concentration
+    elif image is not None:
+        scale, unit = 1.0, image.unit or "a.u."
+    # The counts are as many as were asked for, so the norm must say what fraction of the truth's
+    # decays was followed. Like a measured norm, it holds the window's loss of unscattered photons.
+    norm = math.sqrt(followed / scale) * (1 if energies is None else energies.acceptance(1.0))
+    own = ring.scanner
     whole = EventPiece(
         pairs[order], order >= trues + randoms, time, tof[order] if tof_fwhm else None
     )
     events = Acquisition(
-        ring.scanner,
-        EventsInMemory(whole, span=(0.0, _DURATION)),
+        Scanner(own.crystals, norm * own.efficiency, own.area, own.least_angle),
+        EventsInMemory(whole, span=(0.0, tracer.duration)),
         grid,
-        truth=truth * decays / (truth.sum() * math.prod(grid.spacing)),
-        activity_unit=DECAYS,
+        truth=scale * values,
+        half_life=tracer.half_life,
+        branching_ratio=tracer.branching_ratio,
+        activity_unit=unit,
     )
+    if energies is not None:
+        events.energy_window = energies.low, energies.high
+        events.energy_resolution = energies.resolution
     if tof_fwhm:
         events.tof_fwhm, events.tof_window = tof_fwhm, window
-    return Simulated(events, coarse(mu) if attenuation else None)
+    per_concentration = None if tracer.concentration is None else tracer.per_concentration
+    mu_map = coarse(mu) if attenuation else None
+    return Simulated(events, mu_map, scatterings[order], per_concentration)
+
+
+def _energies(
+    scatter: bool, attenuation: bool, window: list[float] | None, resolution: float | None
+) -> EnergyWindow | None:
+    if not isinstance(scatter, bool):
+        raise InputError(f"simulation.scatter must be true or false; got {scatter!r}.")
+    if scatter and not attenuation:
+        raise InputError("simulation.scatter needs matter. Set simulation.attenuation=true.")
+    if not scatter and (window is not None or resolution is not None):
+        raise InputError(
+            "simulation.energy_window and simulation.energy_resolution only tell which scattered "
+            "photons count. Set simulation.scatter=true."
+        )
+    return EnergyWindow.of(window, resolution) if scatter else None
 
 
 def _subject(
@@ -127,20 +190,19 @@ def _subject(
     return phantom_subject(phantom, size, pixel_size, planes or (size + 1) // 2, variant, _LAYERS)
 
 
-def _fill_trues(
-    pairs: np.ndarray, tof: np.ndarray, photons: Photons, rng: np.random.Generator
-) -> float:
+def _fill_trues(events: Counted, photons: Photons, rng: np.random.Generator) -> float:
     """Follow decays until the arrays are full, and return how many there were in all directions."""
-    done, followed = 0, 0.0
-    while done < len(pairs):
-        found, offsets = photons.follow(_PIECE, rng)
-        if len(found) < _LEAST_YIELD * _PIECE:
+    done, followed, wanted = 0, 0.0, len(events.pairs)
+    while done < wanted:
+        found = photons.counted(_PIECE, rng)
+        if (count := len(found.pairs)) < _LEAST_YIELD * _PIECE:
             raise InputError(
                 "Hardly any photons reach the crystals. Give simulation.pixel_size in mm."
             )
-        kept = rng.permutation(len(found))[: len(pairs) - done]
-        pairs[done : done + len(kept)], tof[done : done + len(kept)] = found[kept], offsets[kept]
-        done, followed = done + len(kept), followed + _PIECE * len(kept) / len(found)
+        kept = rng.permutation(count)[: wanted - done]
+        for column, values in zip(events, found, strict=True):
+            column[done : done + len(kept)] = values[kept]
+        done, followed = done + len(kept), followed + _PIECE * len(kept) / count
     return followed / photons.share
 
 

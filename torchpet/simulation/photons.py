@@ -1,20 +1,31 @@
 """Following pairs of photons from their decay to the crystals, with no projector."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from torchpet.grid import Grid
+from torchpet.simulation.compton import isotropic
 from torchpet.simulation.ring import LEAST_ANGLE, Ring
 
 _FARTHEST_BLUR = 5  # sd
+
+
+class Counted(NamedTuple):
+    """Coincidences: their crystals, their true ``tof``, and how often their photons scattered."""
+
+    pairs: np.ndarray
+    tof: np.ndarray
+    scatterings: np.ndarray
 
 
 class Photons:
     """Decays of an ``activity`` that fills the grid, in cells finer than its voxels.
 
     ``mu`` has the same cells. ``sigma`` is the sd of a blur of each decay's place. Only directions
-    that could meet the ring twice are drawn, and they are the ``share`` of all.
+    that could meet the ring twice are drawn, and they are the ``share`` of all. A photon that
+    interacts is lost.
     """
 
     def __init__(
@@ -38,23 +49,24 @@ class Photons:
         shortest = 2 * math.sqrt(ring.radius**2 - outermost**2)
         self.share = ring.length / math.hypot(ring.length, shortest)
 
+    def counted(self, decays: int, rng: np.random.Generator) -> Counted:
+        pairs, tof = self.follow(decays, rng)
+        return Counted(pairs, tof, np.zeros(len(tof), np.uint8))
+
     def follow(self, decays: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """The crystals of the pairs that are counted, and each one's true ``tof``."""
+        """The crystals of the pairs that are counted unscattered, and each one's true ``tof``."""
         ring = self._ring
-        places, directions = self._places(decays, rng), self._directions(decays, rng)
-        flat = (directions[:2] ** 2).sum(0)
-        middle = -(places[:2] * directions[:2]).sum(0) / flat
-        room = (ring.radius**2 - (places[:2] ** 2).sum(0)) / flat
-        half = np.sqrt(np.maximum(middle**2 + room, 0))
+        places, directions = self._places(decays, rng), isotropic(decays, rng, self.share)
+        middle, half, inside = ring.chords(places, directions)
         highest = np.abs(places[2] + middle * directions[2]) + half * np.abs(directions[2])
-        met = np.flatnonzero((room > 0) & (highest < ring.length / 2))
+        met = np.flatnonzero(inside & (highest < ring.length / 2))
         directions, middle, half = directions[:, met], middle[met], half[met]
         first = places[:, met] + (middle - half) * directions
         a, b = ring.crystal_at(first), ring.crystal_at(first + 2 * half * directions)
         efficiency = ring.scanner.efficiency
         counted = rng.random(len(a)) < efficiency[a] * efficiency[b]
         counted &= ring.scanner.coincident(a, b)
-        counted &= ~self._absorbed(first, directions, 2 * half * counted, rng)
+        counted &= np.isinf(self._free_paths(first, directions, 2 * half * counted, rng))
         return np.column_stack([a, b])[counted], -middle[counted]
 
     def _places(self, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -66,19 +78,16 @@ class Photons:
             places += self._sigma * rng.standard_normal((3, count), np.float32)
         return places
 
-    def _directions(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        up, turn = 2 * rng.random((2, count), np.float32) - 1
-        up, turn = self.share * up, np.pi * turn
-        across = np.sqrt(1 - up**2)
-        return np.stack([across * np.cos(turn), across * np.sin(turn), up])
-
-    def _absorbed(
+    def _free_paths(
         self, first: np.ndarray, along: np.ndarray, lengths: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
-        """Woodcock's tracking: steps as in the densest tissue, each real with chance μ / μ_max."""
-        absorbed = np.zeros(len(lengths), bool)
+        """The distance to each photon's first interaction, or infinity if it is beyond its length.
+
+        This is Woodcock's tracking: steps as in the densest tissue, each real with chance μ/μ_max.
+        """
+        paths = np.full(len(lengths), np.inf, np.float32)
         if self._mu is None or not self._densest:
-            return absorbed
+            return paths
         first, along = (first - self._corner) / self._cell + 1, along / self._cell
         flying = np.flatnonzero(lengths)
         gone = np.zeros(len(flying), np.float32)
@@ -88,6 +97,6 @@ class Photons:
             mu = self._mu.take(np.ravel_multi_index((z, y, x), self._mu.shape, mode="clip"))
             inside = gone < lengths[flying]
             hit = inside & (rng.random(len(flying), np.float32) * self._densest < mu)
-            absorbed[flying[hit]] = True
+            paths[flying[hit]] = gone[hit]
             flying, gone = flying[inside & ~hit], gone[inside & ~hit]
-        return absorbed
+        return paths

@@ -31,6 +31,16 @@ class Ring:
         #: Each crystal's rate of single photons, at most 1.
         self.singles = efficiency * (1 + _SINGLES_RIPPLE * np.sin(angle)) / (1 + _SINGLES_RIPPLE)
 
+    def chords(self, places: np.ndarray, directions: np.ndarray) -> tuple[np.ndarray, ...]:
+        """How far ahead the middle of each line's chord is, and half the chord's length.
+
+        The third array is whether the place is within the cylinder, without which they are void.
+        """
+        flat = np.maximum((directions[:2] ** 2).sum(0), 1e-12)
+        middle = -(places[:2] * directions[:2]).sum(0) / flat
+        room = (self.radius**2 - (places[:2] ** 2).sum(0)) / flat
+        return middle, np.sqrt(np.maximum(middle**2 + room, 0)), room > 0
+
     def crystal_at(self, points: np.ndarray) -> np.ndarray:
         """For ``(3, n)`` points on the cylinder."""
         place = (np.arctan2(points[1], points[0]) / (2 * np.pi) + 0.5) * self.around

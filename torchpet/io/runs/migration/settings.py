@@ -9,6 +9,13 @@ from torchpet.io.scans.options import Options
 #: reader's options count at their defaults, since the scans that they gave are compared too.
 _ADDED: dict[str, dict[str, Any]] = {
     "data": {name: option.default for name, option in Options.declared().items()},
+    "simulation": {
+        **dict.fromkeys(("energy_window", "energy_resolution", "half_life", "branching_ratio")),
+        "scatter": False,
+        "duration": 600.0,
+        "concentration": None,
+        "ct": False,
+    },
     "operator": {
         "fwhm_sd": 0.0,
         "fwhm_axial": None,

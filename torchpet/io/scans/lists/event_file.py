@@ -76,14 +76,22 @@ def _per_event(file: ScanFile, key: str, source: Source) -> PerEvent | None:
     return None if (values := file.array(key, source)) is None else values.ravel()
 
 
-def write_event_file(acquisition: Acquisition, path: str | Path) -> None:
-    """Write a raw list of a plain ``Scanner``, whose time starts at 0."""
+def write_event_file(
+    acquisition: Acquisition, path: str | Path, scatterings: np.ndarray | None = None
+) -> None:
+    """Write a raw list of a plain ``Scanner``, whose time starts at 0.
+
+    A simulation's ``scatterings`` of each event are for scoring only.
+    """
     scanner, grid = acquisition.scanner, acquisition.grid
     events = gathered(acquisition.events, Selection(), Readers(), ["rows"])
-    names = ("tof_fwhm", "tof_window", "tof_bin", "half_life", "truth")
+    names: tuple[str, ...] = ("tof_fwhm", "tof_window", "tof_bin", "half_life", "truth")
+    names += ("energy_window", "energy_resolution", "branching_ratio")
     fields: dict[str, Any] = events._asdict() | {name: getattr(acquisition, name) for name in names}
     fields |= {
         "delayed": events.delayed if events.delayed.any() else None,
+        "activity_unit": None if acquisition.activity_unit == DECAYS else acquisition.activity_unit,
+        "scatterings": scatterings,
         "crystals": scanner.crystals,
         "crystal_efficiency": scanner.efficiency if scanner.has_norm else None,
         "crystal_area": scanner.area,
