@@ -13,8 +13,9 @@ factors: null # array
 background: null # array or number
 delayeds: null # array
 mask: null # array
-mu_map: null # image
-mu_unit: null # 1/cm or 1/mm
+mu_map: null # image, or a list
+mu_unit: null # 1/cm, 1/mm or HU, or a list
+kvp: null # kV
 calibration: 1.0 # number
 activity_unit: null # text
 planes: null # n or [first,last]

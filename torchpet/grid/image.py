@@ -17,6 +17,7 @@ class Image:
     that a file of scaled integers can hold. An image that lies in a scanner's frame has
     ``scanner_axes``: the signs that took it to the world, which are a guess unless its
     ``position_is_stated``. ``origin_in_doubt`` marks a format in which STIR has its own origin.
+    ``kvp`` is a CT's tube voltage, if all its slices state the same.
     """
 
     values: np.ndarray
@@ -27,6 +28,7 @@ class Image:
     scanner_axes: np.ndarray | None = None
     position_is_stated: bool = False
     origin_in_doubt: bool = False
+    kvp: float | None = None
 
     @property
     def volume(self) -> np.ndarray:

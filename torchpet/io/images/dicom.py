@@ -1,4 +1,4 @@
-"""DICOM images: one file, or a folder with one series. Only pixels, geometry and unit are read."""
+"""DICOM images: one file, or a folder with one series. Nothing of the patient is read."""
 
 from pathlib import Path
 from typing import Any
@@ -44,7 +44,7 @@ def _series(path: Path, headers: dict[Path, Any], *, labels: bool) -> Image:
     first = next(iter(headers.values()))
     frames = sum(int(h.get("NumberOfFrames") or 1) for h in headers.values())
     check_size("the series", (frames, first.Rows, first.Columns))
-    slices, units, steps = [], set(), [0.0]
+    slices, units, steps, voltages = [], set(), [0.0], set()
     for file, header in headers.items():
         with files.reading(file):
             _check(header)
@@ -54,10 +54,13 @@ def _series(path: Path, headers: dict[Path, Any], *, labels: bool) -> Image:
                 slices.append(Slice(values, *files.plane_of(header, frame), thickness))
                 units.add(unit)
                 steps.append(step)
+                if unit == "HU":
+                    voltages.add(float(files.tag(header, frame, "CTXRayDetails", "KVP", 0).max()))
     if len(units := units - {None}) > 1:
         raise InputError("its slices differ in Units. Keep those of one volume.")
     values, affine = stacked(path, slices, nearest=labels)
-    return Image(values, files.TO_NIFTI @ affine, next(iter(units), None), step=max(steps))
+    kvp = (voltages.pop() or None) if len(voltages) == 1 else None
+    return Image(values, files.TO_NIFTI @ affine, next(iter(units), None), step=max(steps), kvp=kvp)
 
 
 def _check(header: Any) -> None:

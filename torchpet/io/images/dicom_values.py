@@ -7,6 +7,7 @@ import numpy as np
 from torchpet.errors import InputError
 from torchpet.io.images.dicom_files import items, tag
 
+_AIR = -1000  # HU
 _UNITS = {
     **dict.fromkeys(("bqml", "bq/ml", "bq/cc"), "Bq/mL"),
     **dict.fromkeys(("kbq/ml", "kbq/cc"), "kBq/mL"),
@@ -38,6 +39,8 @@ def real_values(
     else:
         kind = _UNITS.get(str(rescaled[0].get("RescaleType") or "").lower())
         unit = unit_called(str(header.get("Units") or "")) or kind
+        if header.get("Modality") == "CT" and not rescaled[0].get("RescaleType"):
+            unit = unit or "HU"  # the standard lets a CT leave it unsaid
         step = float(tag(header, frame, "PixelValueTransformation", "RescaleSlope", 1))
         intercept = tag(header, frame, "PixelValueTransformation", "RescaleIntercept", 0)
         if table := next((x for x in rescaled if x.get("ModalityLUTSequence")), None):
@@ -46,7 +49,9 @@ def real_values(
             raise InputError("its RescaleSlope is 0. Export it again.")
         else:
             values = step * stored.astype(np.float64) + intercept
-    values[padded] = values.min(where=~padded, initial=0)  # as air, whether that is 0 or below
+    # Padding is air. A file can call itself a CT and yet hold a mu-map, whose air is 0.
+    is_ct = unit == "HU" and values.min() <= _AIR / 2
+    values[padded] = values.min(where=~padded, initial=_AIR if is_ct else 0)
     return values, unit, abs(step) if stored.dtype.kind in "iu" and step != 1 else 0.0
 
 

@@ -101,7 +101,7 @@ def read_prepared(file: ScanFile, lines: Geometry, options: Options) -> Scan:
         return scan
     if length_unit != "mm":
         raise InputError(f"data.mu_map needs lengths in mm, but length_unit is {length_unit}.")
-    mu_map = read_mu_map(options.mu_map, options.mu_unit, grid)
+    mu_map = read_mu_map(options.mu_map, options.mu_unit, grid, options.kvp)
     return attenuated(scan, mu_map, scatter_left_in=options.background is None)
 
 

@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 from torchpet.errors import InputError, number
+from torchpet.io.scans.ct import checked_kvp
 
 Check = Callable[[str, Any], Any]
 Reader = TypeVar("Reader", bound=Callable[..., Any])
@@ -155,10 +156,20 @@ class Options:
     mask: str | Path | None = option(
         Kind.SINOGRAM | _OBLIQUE | Kind.LINES, "array", "1 where a bin is live, 0 where it is dead"
     )
-    mu_map: str | Path | None = option(
-        _CORRECTED, "image", "Attenuation at 511 keV, whose factors multiply the others"
+    mu_map: str | Path | list[str | Path] | None = option(
+        _CORRECTED,
+        "image, or a list",
+        "Attenuation at 511 keV or [a CT](corrections.md#a-ct), whose factors multiply the others. "
+        "Several maps add up",
     )
-    mu_unit: str | None = option(_CORRECTED, "`1/cm` or `1/mm`", "The unit of `mu_map`")
+    mu_unit: str | list[str | None] | None = option(
+        _CORRECTED,
+        "`1/cm`, `1/mm` or `HU`, or a list",
+        "The unit of `mu_map`: one for all, or one for each. A DICOM CT needs none",
+    )
+    kvp: float | None = option(
+        _CORRECTED, "kV", "A CT's tube voltage, in place of its DICOM header's", check=checked_kvp
+    )
     calibration: float = option(
         Kind.ANY,
         "number",
@@ -233,6 +244,8 @@ class Options:
                 setattr(self, name, declared.check(f"data.{name}", getattr(self, name)))
         if self.mu_map is None and self.mu_unit is not None:
             raise InputError("data.mu_unit is set, but there is no data.mu_map.")
+        if self.mu_map is None and self.kvp is not None:
+            raise InputError("data.kvp is set, but there is no CT as data.mu_map.")
         if self.additive is not None and self.background is not None:
             raise InputError(
                 "Set data.additive or data.background, not both: the background is the additive "

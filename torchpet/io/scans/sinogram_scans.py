@@ -52,7 +52,7 @@ def read_sinogram_scan(file: ScanFile, options: Options) -> Scan:
         check_factors(sinograms["counts"], sinograms["factors"])
     geometry, mu_map = ParallelBeam(layout.angles, layout.positions), None
     if options.mu_map is not None:
-        mu_map = mu_of_planes(options.mu_map, options.mu_unit, grid, layout)
+        mu_map = mu_of_planes(options.mu_map, options.mu_unit, grid, layout, options.kvp)
     sinograms = corrected_planes(
         sinograms, geometry, options.calibration, mu_map, scatter_left_in=options.background is None
     )

@@ -7,7 +7,7 @@ import numpy as np
 
 from torchpet.errors import InputError
 from torchpet.grid import Grid
-from torchpet.io.scans.mu_maps import MuMapFile
+from torchpet.io.scans.mu_maps import MuMapFiles
 from torchpet.io.scans.options import Options
 from torchpet.io.scans.scan_file import named_array
 from torchpet.io.scans.scan_grid import adjusted_grid, require_own_grid
@@ -41,7 +41,7 @@ def with_options(decoded: Acquisition, options: Options) -> Acquisition:
                 "its factors or sensitivity are given, and must hold the attenuation already. "
                 "Leave out data.mu_map, or those arrays."
             )
-        file = MuMapFile(options.mu_map, options.mu_unit)
+        file = MuMapFiles(options.mu_map, options.mu_unit, options.kvp)
     if decoded.has_usual_grid and grid is decoded.grid and math.prod(grid.shape) > _SMALL:
         grid = _suited(decoded, file.on(grid) if file else decoded.mu_map)
     if supplied.scatter is None and names_scatter(options):

@@ -51,5 +51,5 @@ def read_in_3d(data: ProjectionData, own_grid: Grid, options: Options) -> Scan:
     )
     check_span_options(data, options)
     if options.mu_map is not None:
-        acquisition.mu_map = read_mu_map(options.mu_map, options.mu_unit, grid)
+        acquisition.mu_map = read_mu_map(options.mu_map, options.mu_unit, grid, options.kvp)
     return scan_of_sinograms(acquisition, options.binned)
