@@ -31,6 +31,7 @@ _PUBLIC = {
     "jobs.estimates": ("fbp", "mlem", "osem", "admm", "map_estimate"),
     "jobs.posterior": ("posterior",),
     "jobs.simulate": ("simulate",),
+    "jobs.calibrate": ("calibrate",),
     "jobs.check": ("check",),
     "jobs.regions": ("regions",),
     "jobs.compare": ("compare",),

@@ -3,7 +3,6 @@
 import json
 import math
 import tarfile
-from pathlib import Path
 
 import nibabel
 import numpy as np
@@ -25,7 +24,6 @@ from torchpet.jobs.identity import scan_digest
 from torchpet.scan.exam import Exam
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchpet.InputWarning")
-SHARED = Path(__file__).parents[3] / "shared" / "data"
 DOSE = {"dose": 400, "injection_time": -6586.2, "weight": 80}  # 200 MBq are left: 2500 Bq/g
 
 
@@ -171,7 +169,10 @@ def test_a_sidecar_with_its_participant_and_a_mislabelled_dose(tmp_path):
     with pytest.raises(tp.InputError, match="half-life is 6586"):
         exam_of(Options(exam=path), Exam(half_life=6586))
     keys |= {"InjectedRadioactivity": 650_000, "InjectedRadioactivityUnits": "Bq"}
-    for more, cause in (({}, "0.65 MBq for a weight"), ({"RadionuclideTotalDose": 6.5e8}, "650 MBq")):
+    for more, cause in (
+        ({}, "0.65 MBq for a weight"),
+        ({"RadionuclideTotalDose": 6.5e8}, "650 MBq"),
+    ):
         path.write_text(json.dumps(keys | more))
         with pytest.raises(tp.InputError, match=cause):
             exam_of(Options(exam=path), Exam())
@@ -199,9 +200,8 @@ def test_an_export_gives_a_viewer_the_suv(tmp_path, held):
     assert (table["unit"][0], table["total_unit"][0]) == ("Bq/mL", "Bq/mL × mm³")
 
 
-@pytest.mark.skipif(not (SHARED / "suv-dro").is_dir(), reason="needs the SUV reference objects")
-def test_the_reference_objects_of_suv(tmp_path):
-    with tarfile.open(SHARED / "suv-dro" / "DRO.tar.xz") as archive:
+def test_the_reference_objects_of_suv(tmp_path, shared):
+    with tarfile.open(shared / "data" / "suv-dro" / "DRO.tar.xz") as archive:
         archive.extractall(tmp_path, filter="data")
     assert len(folders := sorted(tmp_path.glob("DRO/*/PT"))) == 17
     for folder in folders:

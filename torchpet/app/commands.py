@@ -59,13 +59,32 @@ def estimate(options: Namespace) -> None:
     print(write_estimate(config, options))
 
 
+def calibrate(options: Namespace) -> None:
+    from torchpet.app.config import Config, opened
+    from torchpet.io.scans.options import Options
+
+    with opened(options) as command:
+        if options.cfg:
+            return command.show()
+        config = Config.of(command.compose(command.overrides))
+    data, known = config.values["data"], ("path", *Options.declared())
+    unknown = [f"data.{key}" for key in data if key not in known]
+    for key in unknown + [key for key in config.typed if key.partition(".")[0] != "data"]:
+        raise InputError(f"calibrate has no use for {key}. It takes the keys of data.")
+    if data.get("path") is None:
+        raise InputError("calibrate needs the phantom's scan. Set data.path.")
+    calibration = torchpet.calibrate(concentration=options.concentration, **data)
+    print(f"Give this with data.quantity:\ndata.calibration={calibration:.5e}")
+
+
 def check(options: Namespace) -> None:
     given = {k: v for k in ("level", "margin") if (v := getattr(options, k)) is not None}
     findings = torchpet.check(
         options.run, options.image, out=options.out, rescale=options.rescale, **given
     ).findings
     if len(findings):
-        print(findings.drop(columns="warning").head(10).to_string(index=False, float_format="%.4g"))
+        shown = findings.drop(columns=["warning", "length_unit"]).head(10)
+        _print(shown.to_string(index=False, float_format="%.4g"))
     print(f"Findings: {len(findings)}. See {options.out}.")
 
 
@@ -101,12 +120,19 @@ def export(options: Namespace) -> None:
         print("To overlay them on a CT or MR series, name it with --like.")
 
 
+def _print(text: str) -> None:
+    """A name or a unit may not fit the terminal's encoding."""
+    code = sys.stdout.encoding
+    print(text.encode(code, "replace").decode(code) if code else text)
+
+
 def _show_regions(table: "pd.DataFrame") -> None:
-    """Names go beside their labels, and each warning goes once below the table."""
+    """Names go beside their labels, and the unit and each warning go once below the table."""
     first = [column for column in ("label", "name") if column in table]
-    shown = table[[*first, *table.columns.drop([*first, "warning"])]]
-    text, code = shown.to_string(index=False, float_format="%.4g", na_rep="-"), sys.stdout.encoding
-    print(text.encode(code, "replace").decode(code) if code else text)  # a name may not fit it
+    units = [column for column in ("unit", "total_unit") if column in table]
+    shown = table[[*first, *table.columns.drop([*first, "warning", *units])]]
+    _print(shown.to_string(index=False, float_format="%.4g", na_rep="-"))
+    _print("Unit: " + "; of the totals: ".join(table[units].iloc[0]))
     for words, labels in table[table["warning"] != ""].groupby("warning", sort=False)["label"]:
         which = (
             "All labels" if len(labels) == len(table) else f"Label {', '.join(map(str, labels))}"

@@ -44,7 +44,7 @@ def write_estimate(config: Config, options: Namespace) -> str:
     with machine.threads(integer("threads", threads, least=1, most=1024)):
         scan = scan_of(config)[0]
         image = function(scan, **{name: build(config, name, scan.grid) for name in groups}, **given)
-    write_nifti(out, image.astype("float32"), scan.grid)
+    write_nifti(out, image.astype("float32"), scan.grid, scan.activity_unit)
     notes = [f"Note: {note}" for note in scan.notes]
     return "\n".join([*notes, f"Wrote {options.out}: the {method} image, in {scan.activity_unit}"])
 

@@ -58,6 +58,12 @@ examples:
   torchpet estimate osem data.path=scan.npz operator.fwhm=4.5 --fwhm 5 --out osem.nii.gz
   torchpet estimate map data.path=scan.npz prior.tv_weight=auto --out map.nii.gz"""
 
+_CALIBRATE_EXAMPLES = """The overrides are the data.* keys of `torchpet run`.
+
+example:
+  torchpet calibrate --concentration 5200 data.path=cylinder.l.hdr data.norm=norm.n \\
+      data.mu_map=cylinder_mu.nii.gz data.mu_unit=1/cm"""
+
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
@@ -87,7 +93,14 @@ def _parser() -> argparse.ArgumentParser:
     estimate.add_argument("--subsets", type=int, metavar="N", help="for osem")
     estimate.add_argument("--fwhm", type=float, help="a Gaussian filter after osem, mlem or fbp")
     estimate.add_argument("--tolerance", type=float, help="for map and admm")
-    for app, config in ((run, "config"), (simulate, "simulate"), (estimate, "config")):
+    calibrate = command(
+        "calibrate", "Find data.calibration from a uniform phantom's scan.", _CALIBRATE_EXAMPLES
+    )
+    calibrate.add_argument(
+        "--concentration", type=float, required=True, help="the phantom's Bq/mL at time 0"
+    )
+    for app in (run, simulate, estimate, calibrate):
+        config = "simulate" if app is simulate else "config"
         app.add_argument(
             "overrides", nargs="*", default=[], metavar="key=value", help="Hydra overrides"
         )

@@ -112,5 +112,7 @@ def _record(path: Path) -> dict[str, Any]:
 
 def _scale(name: str, unit: object, units: Mapping[str, float]) -> float:
     if (scale := units.get(plain_unit(str(unit)))) is None:
-        raise InputError(f"the unit of its {name}, {str(unit)[:20]!r}, is unknown. Set data.{name}.")
+        raise InputError(
+            f"the unit of its {name}, {str(unit)[:20]!r}, is unknown. Set data.{name}."
+        )
     return scale

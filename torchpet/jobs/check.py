@@ -18,7 +18,9 @@ from torchpet.analysis.maps import typical_activity
 from torchpet.analysis.scale_test import ScaleTest, Smoother
 from torchpet.errors import InputError, InputWarning, number
 from torchpet.io.csv_output import write_table
-from torchpet.io.images import write_nifti
+from torchpet.io.files import split_key
+from torchpet.io.images import read_on_grid, write_nifti
+from torchpet.io.images.formats import identify
 from torchpet.io.runs import Result, opened
 from torchpet.jobs.inputs import destination, on_grid, warn_if_unconverged
 from torchpet.reporting.check_picture import draw_check
@@ -55,13 +57,14 @@ def check(
 
     With no margin, a posterior draw gives no finding at all with chance ``level``. ``margin``
     is the difference that does not matter, as a share of the typical activity. ``rescale``
-    brings an image in other units to the run's.
+    brings an image in other units to the run's. Without it, a run that had ``data.quantity``
+    converts a DICOM PET series to that quantity.
     """
     level = number("level", level, above=0, below=1)
     margin = number("margin", margin, least=0)
     result = opened(run)
     grid, mean = result.scan.grid, result.mean
-    values = on_grid(image, grid)
+    values = on_grid(image if rescale else _in_the_runs_quantity(image, result), grid)
     folder = None if out is None else destination(out, folder=True)
     unit = typical_activity(mean)
     if not unit > 0:
@@ -78,13 +81,29 @@ def check(
     levels[support] = credible_level(SupportedDraws(result._stored, support), values[support])
     deviation[~support] = np.nan
     table = _table(findings, values - mean, test, warning)
+    table = table.assign(unit=result.scan.activity_unit, length_unit=result.scan.length_unit)
     checked = Check(table, levels, deviation, factor)
     if folder is not None:
         record = {"findings": len(findings), "level": level, "margin": margin, "factor": factor}
-        _write(folder, checked, result, record | {"warning": warning})
+        _write(
+            folder,
+            checked,
+            result,
+            record | {"warning": warning, "unit": result.scan.activity_unit},
+        )
         signed = checked.credible_level * np.sign(values - mean)
         draw_check(folder / "check.png", result, values, signed, findings, warning)
     return checked
+
+
+def _in_the_runs_quantity(
+    image: str | os.PathLike[str] | ArrayLike, result: Result
+) -> str | os.PathLike[str] | ArrayLike:
+    quantity = None if result.scan.exam is None else result.scan.exam.quantity
+    if quantity and isinstance(image, str | os.PathLike):
+        if identify(file := split_key(os.fspath(image))[0])[0] == "dicom":
+            return read_on_grid(file, result.scan.grid, quantity=quantity)
+    return image
 
 
 def _factor(result: Result, image: np.ndarray, unit: float, rescale: bool) -> float:
@@ -138,8 +157,10 @@ def _table(
 
 def _write(folder: Path, checked: Check, result: Result, record: dict[str, object]) -> None:
     folder.mkdir(parents=True, exist_ok=True)
-    write_nifti(folder / "credible_level.nii.gz", checked.credible_level, result.scan.grid)
-    write_nifti(folder / "deviation.nii.gz", checked.deviation, result.scan.grid)
+    write_nifti(
+        folder / "credible_level.nii.gz", checked.credible_level, result.scan.grid, "probability"
+    )
+    write_nifti(folder / "deviation.nii.gz", checked.deviation, result.scan.grid, "posterior sd")
     table = checked.findings
     write_table(folder / "findings.csv", list(table), table.itertuples(index=False))
     record = {"converged": result.converged, **record}

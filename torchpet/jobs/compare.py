@@ -65,7 +65,8 @@ def compare(
     table = pd.DataFrame(change_statistics(draws[0], draws[1], threshold), shared)
     table = table.reindex(first.labels.listed).assign(threshold=threshold)
     table["warning"] = list(map(_joined, first.warnings(), second.warnings()))
-    table = with_names(table, titles)
+    unit = "ratio to the reference" if chosen[0].any() else results[0].scan.activity_unit
+    table = with_names(table, titles).assign(unit=unit)
     table.attrs["leaves_out"] = left_out_of_a_change(bool(chosen[0].any()))
     if path is not None:
         save_table(path, table)

@@ -158,7 +158,11 @@ class Execution:
             self._save(folder, run)
             folder.write_settings(self._settings)
             board = TensorBoard(
-                folder.path / "tensorboard", self._settings, self._scan.truth, self.labels
+                folder.path / "tensorboard",
+                self._settings,
+                self._scan.truth,
+                self.labels,
+                self._scan.activity_unit,
             )
             observer = stack.enter_context(closing(Observers([board, *observers])))
             maps = run.finish(observer, lambda: self._save(folder, run), began)

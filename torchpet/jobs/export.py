@@ -3,6 +3,7 @@
 import os
 import tempfile
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,8 @@ from torchpet.errors import InputError, InputWarning
 from torchpet.io.images.dicom_export import Reference, pet_slices, shared_tags
 from torchpet.io.runs import Result, opened
 from torchpet.jobs.inputs import destination, warn_if_unconverged
+from torchpet.scan import Scan
+from torchpet.scan.exam import Exam
 
 _TITLES = {
     "mean": "mean",
@@ -33,6 +36,7 @@ def export(
     DICOM series, or one file of it, whose patient, study and frame of reference they take, so that
     a viewer overlays them on it. Nothing is registered: they lie where the run's grid does.
     Without it they name no real patient, and have a frame of reference of their own.
+    They carry the dose, the times and the body as far as the run knew them, and its corrections.
     """
     result = opened(run)
     scan, folder = result.scan, destination(out, folder=True)
@@ -54,7 +58,7 @@ def export(
             InputWarning,
             stacklevel=2,
         )
-    shared = shared_tags(reference, warn_if_unconverged(result))
+    shared = shared_tags(reference, warn_if_unconverged(result), _exam_of(scan))
     try:
         folder.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix=".", dir=folder) as scratch:
@@ -70,3 +74,11 @@ def export(
             return {name: Path(scratch, name).rename(folder / name) for name in _TITLES}
     except OSError as error:
         raise InputError(f"Cannot write {out} ({error.strerror}). Choose another place.") from error
+
+
+def _exam_of(scan: Scan) -> Exam:
+    """The scan's exam, with the corrections that the scan itself shows."""
+    exam = scan.exam or Exam()
+    held = {"ATTN": scan.mu_map, "SCAT": getattr(scan, "scatter", None)}
+    shown = [name for name, part in held.items() if part is not None]
+    return replace(exam, corrections=tuple(dict.fromkeys((*exam.corrections, *shown))))

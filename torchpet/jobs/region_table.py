@@ -68,7 +68,9 @@ class Regions:
         if result.scan.length_unit == "mm":
             peaks = peak_draws(result._stored, grid, self._region, self._pixel, self._share)
             table = table.join(pd.DataFrame(named("peak", peaks), self.labels.present))
-        return with_names(table, names)
+        unit, volume = result.scan.activity_unit, "³" if len(grid.shape) == 3 else "²"
+        total_unit = f"{unit} × {result.scan.length_unit}{volume}"
+        return with_names(table, names).assign(unit=unit, total_unit=total_unit)
 
     def warnings(self) -> list[str]:
         """The words for each listed label."""
@@ -113,7 +115,7 @@ class Regions:
 
 
 def with_names(table: pd.DataFrame, names: Mapping[int, str]) -> pd.DataFrame:
-    """A table that is indexed by label, with that as its first column and any names as its last."""
+    """A table that is indexed by label, with that as its first column and any names at its end."""
     if names:
         table["name"] = [names.get(label, "") for label in table.index]
     return table.rename_axis("label").reset_index()

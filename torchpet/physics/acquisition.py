@@ -7,6 +7,7 @@ import numpy as np
 
 from torchpet.grid import Grid
 from torchpet.physics.events import EventSource
+from torchpet.scan.exam import Exam
 from torchpet.scan.mu_map import MuMap
 from torchpet.scan.scanner import Scanner
 
@@ -68,3 +69,5 @@ class Acquisition:
     notes: tuple[str, ...] = ()
     #: Whether the grid is only the scanner's usual one, which a better suited one may replace.
     has_usual_grid: bool = False
+    #: The dose and the body, which the scan keeps.
+    exam: Exam = Exam()

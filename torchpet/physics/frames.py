@@ -1,11 +1,15 @@
 """How long a frame of a list was counted for, and how much the activity had decayed."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
+
+import numpy as np
 
 from torchpet.errors import InputError, number
 from torchpet.physics.acquisition import Acquisition
 from torchpet.physics.events import Selection
+from torchpet.scan.exam import Exam
 
 
 class Frame(NamedTuple):
@@ -18,7 +22,9 @@ def frame_of(acquisition: Acquisition, selection: Selection) -> Frame:
     span, window = acquisition.events.span, selection.window
     if span is None or not span[1] > span[0]:
         if acquisition.must_correct_decay or window is not None:
-            raise InputError("it tells no duration. Leave out data.half_life and data.time.")
+            raise InputError(
+                "it tells no duration. Leave out data.half_life and data.time, and data.quantity."
+            )
         return Frame(1.0, 1.0)
 
     start, end = span
@@ -42,3 +48,21 @@ def frame_of(acquisition: Acquisition, selection: Selection) -> Frame:
         fraction = math.exp(-rate * (start - span[0])) * decayed / -math.expm1(-rate * duration)
         seconds = math.exp(-rate * start) * decayed / rate
     return Frame(seconds if acquisition.per_second else seconds / duration, fraction)
+
+
+def exam_of_frame(acquisition: Acquisition, selection: Selection) -> Exam:
+    """The exam, with the times and the corrections of a pass that has ended."""
+    exam, span, supplied = acquisition.exam, acquisition.events.span, acquisition.supplied
+    if span is not None and span[1] > span[0]:
+        start, end = np.clip(span if selection.window is None else selection.window, *span).tolist()
+        exam = replace(exam, frame_start=start, frame_duration=end - start)
+    applied = {
+        "DECY": acquisition.half_life is not None and exam.frame_duration is not None,
+        "ATTN": acquisition.mu_map is not None or supplied.factors is not None,
+        "SCAT": supplied.scatter is not None or supplied.background is not None,
+        "DTIM": acquisition.scanner.live is not None,
+        "RAN": selection.chosen_events > selection.chosen_prompts
+        or supplied.background is not None,
+        "NORM": acquisition.scanner.has_norm or supplied.factors is not None,
+    }
+    return replace(exam, corrections=tuple(name for name in applied if applied[name]))

@@ -5,6 +5,7 @@ from torchpet.physics.acquisition import Acquisition
 from torchpet.physics.omissions import NO_ATTENUATION, NO_NORM, NO_SCATTER
 
 _NO_RANDOMS = "There are no delayed coincidences, so randoms count as activity."
+_NO_DEAD_TIME = "The list gives no dead time, so the activity is too low at high count rates."
 _UNRECORDED = (0.001, 0.05)  # fractions of events on pairs that cannot count: noted, and refused
 
 
@@ -40,4 +41,6 @@ def omission_notes(acquisition: Acquisition, has_delayeds: bool) -> list[str]:
         notes += [NO_ATTENUATION] * (acquisition.mu_map is None)
     if supplied.background is None and supplied.scatter is None:
         notes += [NO_SCATTER] + [_NO_RANDOMS] * (not has_delayeds)
+    if acquisition.exam.quantity and acquisition.per_second and acquisition.scanner.live is None:
+        notes.append(_NO_DEAD_TIME)
     return notes

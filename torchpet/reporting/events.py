@@ -33,12 +33,18 @@ class EventFile:
         known = [Summary.Value(tag=k, simple_value=x) for k, x in values.items() if x is not None]
         self._write(Event(step=step, summary=Summary(value=known)))
 
-    def image(self, step: int, tag: str, png: bytes, shape: tuple[int, ...]) -> None:
+    def image(
+        self, step: int, tag: str, png: bytes, shape: tuple[int, ...], description: str = ""
+    ) -> None:
         """A colour PNG of ``(rows, columns)``."""
         image = Summary.Image(
             height=shape[0], width=shape[1], colorspace=3, encoded_image_string=png
         )
-        self._write(Event(step=step, summary=Summary(value=[Summary.Value(tag=tag, image=image)])))
+        value = Summary.Value(tag=tag, image=image)
+        if description:
+            value.metadata.plugin_data.plugin_name = "images"
+            value.metadata.summary_description = description
+        self._write(Event(step=step, summary=Summary(value=[value])))
 
     def hparams(self, values: Mapping[str, str | float]) -> None:
         """This run's row of the HParams table.

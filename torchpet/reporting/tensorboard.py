@@ -31,6 +31,7 @@ class TensorBoard(Observer):
     """Writes event files into ``folder``, which is a run's ``tensorboard``, as one run.
 
     With a ``truth``, the PSNR of the mean is logged too; with ``labels``, their outlines on it.
+    ``unit`` is that of the activity.
     """
 
     def __init__(
@@ -39,9 +40,10 @@ class TensorBoard(Observer):
         settings: Mapping[str, Any],
         truth: np.ndarray | None = None,
         labels: Labels | None = None,
+        unit: str = "a.u.",
     ) -> None:
         self._folder, self._settings, self._truth = Path(folder), settings, truth
-        self._labels = labels
+        self._labels, self._unit = labels, unit
         self._outlined: dict[int, np.ndarray] = {}  # a plane, with its slice of the labels
         self._file: EventFile | None = None
         self._step = self._next_step = 0
@@ -113,8 +115,11 @@ class TensorBoard(Observer):
     def _show(self, step: int, maps: Mapping[str, np.ndarray]) -> None:
         for name, colours in _IMAGES.items():
             plane = maps[name][len(maps[name]) // 2] if maps[name].ndim == 3 else maps[name]
-            picture = png(plane, colours, 0, ceiling(plane))
-            self._events().image(step, f"posterior/{name}", picture, plane.shape)
+            top, tag = ceiling(plane), f"colour_scale/{name} ({self._unit})"
+            words = f"The colours run from 0 to the value of the scalar `{tag}`."
+            picture = png(plane, colours, 0, top)
+            self._events().image(step, f"posterior/{name}", picture, plane.shape, words)
+            self._events().scalars(step, {tag: top})
         if self._labels is not None:
             mean = maps["mean"]
             self._outlined = self._outlined or planes_to_show(self._labels.values, mean.shape, 1)

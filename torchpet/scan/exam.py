@@ -1,4 +1,4 @@
-"""What is known of an examination beyond its counts: the tracer, the dose, the body and the times."""
+"""An examination beyond its counts: the tracer, the dose, the body and the times."""
 
 import json
 import math

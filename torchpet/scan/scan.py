@@ -12,6 +12,7 @@ from torchpet.errors.limits import show_shape
 from torchpet.grid import Grid
 from torchpet.scan.checks import as_real, checked_bins, checked_mask, expanded
 from torchpet.scan.events import Events
+from torchpet.scan.exam import Exam
 from torchpet.scan.geometry import Geometry, ParallelBeam
 from torchpet.scan.mu_map import MuMap
 from torchpet.scan.pools import SHAPE, Sample, checked_sample, pooled
@@ -44,6 +45,7 @@ class Scan:
 
     ``mu_outline`` is true in the pixels where the mu-map has tissue. Only the report uses it.
     ``mu_map`` is the attenuation map that the factors hold, if it is known.
+    ``exam`` has the dose, the body, the times and the corrections, which ``export`` writes.
     """
 
     counts: np.ndarray
@@ -64,6 +66,7 @@ class Scan:
     mu_outline: np.ndarray | None = None
     tof_window: float | None = None
     mu_map: MuMap | None = None
+    exam: Exam | None = None
     # ``dataclasses.replace`` passes every field on, changed or not. This one has the ``_LINKED``
     # fields of the scan that is being replaced, and so tells which of them the caller gave.
     _former: InitVar[dict[str, Any] | None] = None

@@ -39,6 +39,9 @@ class Scanner:
             )
         if not ((self.efficiency >= 0) & (self.efficiency < _HUGE)).all():
             raise InputError("crystal_efficiency must be finite and not negative; a gap has 0.")
+        #: The fraction of the frame in which each crystal could count, if the list tells it.
+        self.live: np.ndarray | None = None
+        self._counting = self.efficiency
         self.area = None if area is None else number("crystal_area", area, above=0, most=_HUGE)
         least = number("least_angle (in radians)", least_angle or 0, least=0, most=np.pi)
         self.least_angle = least or None
@@ -46,6 +49,10 @@ class Scanner:
         self._axes = np.ascontiguousarray(self.crystals.T, np.float32)
         self.radii = np.hypot(*self.crystals.T[:2])
         self._outward = np.ascontiguousarray(self.crystals.T[:2] / np.maximum(self.radii, 1e-9))
+
+    def set_live_fractions(self, live: np.ndarray) -> None:
+        """Put dead time into ``factors``. A source does so as a pass over its events ends."""
+        self.live, self._counting = live, self.efficiency * live
 
     def coincident(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """Whether the scanner records these pairs at all."""
@@ -55,7 +62,7 @@ class Scanner:
 
     def factors(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """The trues of coincident pairs, for a line integral of 1 and no attenuation."""
-        product = self.efficiency[a] * self.efficiency[b]
+        product = self._counting[a] * self._counting[b]
         if self.area is None:
             return product
         (x, y), (dx, dy, dz) = self._outward, (axis[b] - axis[a] for axis in self._axes)

@@ -2,8 +2,9 @@
 
 import copy
 import itertools
+import math
 from collections.abc import Iterator
-from datetime import datetime
+from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any
 
@@ -15,17 +16,15 @@ from torchpet.grid.grid import Grid
 from torchpet.grid.resample import reoriented
 from torchpet.io.files import existing
 from torchpet.io.images import dicom_files as files
+from torchpet.physics.isotopes import mean_activity_time
+from torchpet.physics.suv import CONCENTRATIONS, SUV_TYPES, plain_unit
+from torchpet.scan.exam import Exam
 
 RESEARCH = "For research only. Not for diagnosis."
 
 _UNITS = {
-    **{
-        f"{prefix}/{volume}": ("BQML", scale)
-        for prefix, scale in (("bq", 1), ("kbq", 1e3), ("mbq", 1e6), ("uci", 3.7e4), ("nci", 37))
-        for volume in ("ml", "cc", "cm3", "cm^3")
-    },
-    "g/ml": ("GML", 1),
-    "suv": ("GML", 1),
+    **{unit: ("BQML", scale) for unit, scale in CONCENTRATIONS.items()},
+    **dict.fromkeys(("g/ml", *SUV_TYPES), ("GML", 1)),
     "counts": ("CNTS", 1),
     "counts/s": ("CPS", 1),
 }
@@ -74,15 +73,17 @@ class Reference:
         return float(np.linalg.norm(centre - centre.clip(self._low, self._high))) * self._whole
 
 
-def shared_tags(reference: Reference | None, comment: str) -> Any:
+def shared_tags(reference: Reference | None, comment: str, exam: Exam) -> Any:
     """What all series of one export have in common."""
     from pydicom import Dataset, uid
 
     shared: Any = Dataset()
-    now = datetime.now()
+    # Only differences of times matter to SUV, so the export's own time can stand for time 0.
+    now = datetime.now().replace(microsecond=0)
+    zero = now if exam.time_zero is None else datetime.fromisoformat(exam.time_zero)
     shared.SpecificCharacterSet = "ISO_IR 192"
     shared.update(dict.fromkeys((*_OF_THE_STUDY, *_OF_THE_SCAN)))
-    shared.SeriesDate, shared.SeriesTime = now.strftime("%Y%m%d"), now.strftime("%H%M%S")
+    shared.SeriesDate, shared.SeriesTime = _date_and_time(zero, 0)
     if reference is None:
         shared.update({name: uid.generate_uid(None) for name in _UIDS})
         shared.StudyDate, shared.StudyTime = shared.SeriesDate, shared.SeriesTime
@@ -96,7 +97,63 @@ def shared_tags(reference: Reference | None, comment: str) -> Any:
     shared.ImageType, shared.SeriesType = ["DERIVED", "PRIMARY"], ["STATIC", "IMAGE"]
     shared.CountsSource, shared.DecayCorrection, shared.FrameReferenceTime = "EMISSION", "NONE", 0
     shared.ImageComments = f"{RESEARCH} {comment}".strip()
+    shared.update(_of_the_frame(exam, zero) | _of_the_dose(exam, zero))
     return shared
+
+
+def _of_the_frame(exam: Exam, zero: datetime) -> dict[str, Any]:
+    """Its times and its corrections. The series' own time is time 0."""
+    tags: dict[str, Any] = {"CorrectedImage": list(exam.corrections) or None}
+    reference = 0.0
+    if exam.frame_start is not None and exam.frame_duration is not None:
+        reference = exam.frame_start + mean_activity_time(exam.decay_rate, exam.frame_duration)
+        tags["ActualFrameDuration"] = min(round(1000 * exam.frame_duration), 2**31 - 1)
+        tags["FrameReferenceTime"] = _decimal(1000 * reference)
+    if exam.frame_start is not None or "DECY" in exam.corrections:
+        began = _date_and_time(zero, exam.frame_start or 0)
+        tags["AcquisitionDate"], tags["AcquisitionTime"] = began
+    if "DECY" in exam.corrections:
+        tags["DecayCorrection"] = "START"
+        tags["DecayFactor"] = _decimal(math.exp(exam.decay_rate * reference))
+    return tags
+
+
+def _of_the_dose(exam: Exam, zero: datetime) -> dict[str, Any]:
+    """What a viewer needs for SUV, in DICOM's units: Bq, kg and metres."""
+    from pydicom import Dataset
+
+    def stated(**numbers: float | None) -> dict[str, Any]:
+        return {name: _decimal(value) for name, value in numbers.items() if value is not None}
+
+    tags = stated(PatientWeight=exam.weight, PatientSize=exam.height and exam.height / 100)
+    if exam.sex is not None:
+        tags["PatientSex"] = exam.sex
+    tracer = stated(
+        RadionuclideTotalDose=exam.dose and 1e6 * exam.dose,
+        RadionuclideHalfLife=exam.half_life,
+        RadionuclidePositronFraction=exam.branching_ratio,
+    )
+    if exam.injection_time is not None:
+        date, time = _date_and_time(zero, exam.injection_time)
+        tracer["RadiopharmaceuticalStartTime"] = time
+        tracer["RadiopharmaceuticalStartDateTime"] = date + time
+    if tracer:
+        item: Any = Dataset()
+        item.update(tracer | {"RadionuclideCodeSequence": []})
+        tags["RadiopharmaceuticalInformationSequence"] = [item]
+    return tags
+
+
+def _date_and_time(zero: datetime, seconds: float) -> tuple[str, str]:
+    try:
+        moment = zero + timedelta(seconds=seconds)
+    except OverflowError:
+        raise InputError(f"A time of {seconds:g} s has no date. Count it from the scan.") from None
+    return f"{moment:%Y%m%d}", f"{moment:%H%M%S.%f}".removesuffix(".000000")
+
+
+def _decimal(value: float) -> str:
+    return f"{value:.10g}"
 
 
 def pet_slices(
@@ -112,7 +169,7 @@ def pet_slices(
     volume, affine = _turned(values.reshape(-1, *values.shape[-2:]), grid.affine)
     sizes = np.linalg.norm(affine[:3, :3], axis=0)
     directions = (affine[:3, :2] / sizes[:2]).T
-    code, scale = _UNITS.get(unit.lower().replace(" ", "").replace("µ", "u"), ("PROPCNTS", 1))
+    code, scale = _UNITS.get(plain_unit(unit), ("PROPCNTS", 1))
     volume = scale * volume.astype(np.float64)
     slope = f"{np.abs(volume).max() / _MOST or 1:.8e}"
 
@@ -121,6 +178,8 @@ def pet_slices(
     series.SeriesDescription = f"RESEARCH ONLY: torchpet {title}"[:64]
     series.DerivationDescription = f"Posterior {title}, from a run in {unit[:64]}. {RESEARCH}"
     series.Units, series.RescaleSlope, series.RescaleIntercept = code, slope, 0
+    if kind := SUV_TYPES.get(plain_unit(unit)):
+        series.SUVType = kind
     series.WindowCenter, series.WindowWidth = (f"{float(slope) * _MOST * x:.6g}" for x in (0.5, 1))
     if float(series.WindowWidth) < 1:  # which the usual window cannot be
         del series.WindowCenter, series.WindowWidth

@@ -19,7 +19,7 @@ from torchpet.grid.image import Image
 from torchpet.io.files import parsing, writing
 from torchpet.io.images.formats import unzipped
 
-_MARK = b"torchpet"
+_MARK, _BEFORE_UNIT = "torchpet", "; unit: "  # in the header's description
 _MILLIMETRES = {1: 1000.0, 3: 0.001}  # by NIfTI's codes for metres and microns
 
 
@@ -55,7 +55,9 @@ def read_nifti(path: Path, *, own: bool = True) -> Image:
         column, row, plane = (float(size) or 1.0 for size in header["pixdim"][1:4])
         affine = centred_affine(values.shape[-3:], (column, row, plane))
     affine[:3] *= millimetres
-    return Image(values, affine, step=step, origin_in_doubt=header["descrip"] != _MARK)
+    writer, _, unit = header["descrip"].item().decode(errors="ignore").partition(_BEFORE_UNIT)
+    unit = unit if writer == _MARK else ""
+    return Image(values, affine, unit or None, step=step, origin_in_doubt=writer != _MARK)
 
 
 def _opened(path: Path, stack: contextlib.ExitStack) -> Any:
@@ -104,8 +106,13 @@ def _warn(message: str) -> None:
     warnings.warn(message, InputWarning, stacklevel=3)
 
 
-def write_nifti(path: str | Path, values: np.ndarray, grid: Grid | Cells) -> None:
-    """Write an image of ``grid.shape`` as ``[column, row, plane]``, with the grid's affine."""
+def write_nifti(
+    path: str | Path, values: np.ndarray, grid: Grid | Cells, unit: str | None = None
+) -> None:
+    """Write an image of ``grid.shape`` as ``[column, row, plane]``, with the grid's affine.
+
+    The header's description states the ``unit`` of its values.
+    """
     import nibabel as nib
 
     values = np.asarray(values)
@@ -126,7 +133,7 @@ def write_nifti(path: str | Path, values: np.ndarray, grid: Grid | Cells) -> Non
     axes = grid.affine[:3, :3] / np.linalg.norm(grid.affine[:3, :3], axis=0)
     if np.allclose(axes.T @ axes, np.eye(3), atol=1e-4):  # a qform cannot hold a shear
         file.set_qform(grid.affine, code="aligned")
-    file.header["descrip"] = _MARK
+    file.header["descrip"] = (f"{_MARK}{_BEFORE_UNIT}{unit}" if unit else _MARK).encode()[:79]
     file.header.set_xyzt_units("mm")
     data = file.to_bytes()
     with writing(path) as scratch:

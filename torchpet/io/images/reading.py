@@ -26,6 +26,7 @@ from torchpet.io.images.placement import placed
 from torchpet.io.images.png import read_png
 from torchpet.io.label_names import read_names
 from torchpet.scan.checks import as_real
+from torchpet.scan.exam import UNITS
 
 
 def read_image(path: str | Path) -> Image:
@@ -50,13 +51,26 @@ def read_label_file(path: str | Path, grid: Grid) -> Image:
         return placed(path, _turned(image), grid)
 
 
-def read_on_grid(path: str | Path, grid: Grid, *, labels: bool = False) -> np.ndarray:
+def read_on_grid(
+    path: str | Path, grid: Grid, *, labels: bool = False, quantity: str | None = None
+) -> np.ndarray:
     """Read an image as an array of ``grid.shape``: float64, or int64 for ``labels``.
 
     An image with geometry is resampled through world coordinates, by nearest neighbour for
     labels, and is 0 beyond its edge. One without must have the grid's shape. NaN, with which
     some programs fill the background, becomes 0 with a warning.
+
+    ``quantity`` converts a DICOM PET series by its own dose and times: to ``concentration``
+    (Bq/mL at the scan's start), ``suv`` or ``sul``.
     """
+    if quantity is not None:
+        if labels or quantity not in tuple(UNITS):
+            raise InputError(f"quantity must be {' or '.join(UNITS)}, and is not for labels.")
+        with naming(file := split_key(path)[0]):
+            if identify(file)[0] != "dicom":
+                raise InputError("only a DICOM PET series can be converted. Leave out quantity.")
+            image = _turned(read_dicom(file, quantity))
+        return on_grid(path, image, grid, least_cover=0.5)
     if not labels:
         return on_grid(path, read_image(path), grid, least_cover=0.5)
     found = read_pixel_labels(path, grid)

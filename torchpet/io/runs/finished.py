@@ -35,6 +35,8 @@ from torchpet.io.scans import read_scan, write_scan
 from torchpet.scan import Scan
 
 _MAPS = (*MAPS, "prior_only")
+#: The maps that are not in the unit of the activity.
+_UNITS = {"ess": "draws", "rhat": "ratio", "prior_only": "0 or 1", "support": "0 or 1"}
 _SUMMARY_KEYS = ("converged", "ess_min", "rhat_max", "target_ess", "seeds", "posterior_id")
 
 
@@ -85,7 +87,8 @@ def write_run(
             _write_json(aside / "settings.json", provenance() | without_provenance(settings))
         write_posterior(aside / "posterior.nc", draws, unknowns, trace, scan.activity_unit)
         for name, image in images.items():
-            write_nifti(aside / "maps" / f"{name}.nii.gz", image, scan.grid)
+            unit = _UNITS.get(name, scan.activity_unit)
+            write_nifti(aside / "maps" / f"{name}.nii.gz", image, scan.grid, unit)
         np.save(aside / "expected_counts.npy", expected)
         if labels is not None:
             write_labels(aside, labels, scan.grid)
@@ -224,6 +227,8 @@ def _summary(
     if support is not None:
         summary["sampled_pixels"] = len(ess)
     summary["unknowns"] = {name: _figures(values) for name, values in unknowns.items()}
+    if scan.exam is not None and scan.exam.quantity is not None:
+        summary["exam"] = scan.exam.known()
     if scan.truth is not None:
         summary["psnr"] = psnr(maps["mean"], scan.truth)
     return _plain(summary | {key: value for key, value in facts.items() if key not in summary})

@@ -35,6 +35,8 @@ def write_posterior(
             own = {f"{name}_dim_{axis}": size for axis, size in enumerate(values.shape[2:])}
             _add_axes(posterior, own)
             posterior.create_variable(name, (*axes[:2], *own), data=np.asarray(values, _DTYPE))
+        if "region_mean" in unknowns:
+            posterior["region_mean"].attrs["units"] = unit
         stats = _group(file, "sample_stats", dict(zip(axes[:2], draws.shape[:2], strict=True)))
         for name, values in trace.items():
             stats.create_variable(name, axes[:2], data=np.asarray(values, np.float64))

@@ -56,8 +56,10 @@ def _raw_units_per_concentration(acquisition: Acquisition, options: Options) -> 
     exam, span = acquisition.exam, acquisition.events.span
     is_absolute = acquisition.activity_unit == DECAYS
     if not is_absolute and "calibration" not in options.given():
-        lack = "its format has" if acquisition.per_second else "without a crystal_area it has"
-        raise InputError(f"data.quantity needs absolute units, and {lack} none. {_FROM_A_PHANTOM}")
+        lack = "its format has none"
+        if not acquisition.per_second:
+            lack = f"its own is {acquisition.activity_unit}, not one from a crystal_area"
+        raise InputError(f"data.quantity needs an absolute unit, and {lack}. {_FROM_A_PHANTOM}")
     if exam.half_life is None:
         raise InputError(
             "data.quantity needs the isotope, for its decay. Set data.isotope, such as F-18."

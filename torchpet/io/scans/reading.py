@@ -18,6 +18,7 @@ from torchpet.io.scans.line_scans import (
 from torchpet.io.scans.lists.event_file import holds_events, read_event_file
 from torchpet.io.scans.lists.vendors import READERS
 from torchpet.io.scans.options import Options, with_options
+from torchpet.io.scans.quantities import conversion
 from torchpet.io.scans.scan_file import FORMAT_VERSION, ScanFile
 from torchpet.io.scans.sinogram_scans import read_sinogram_scan
 from torchpet.io.scans.stir.oblique import is_oblique, read_oblique
@@ -67,10 +68,18 @@ def read_scan(path: str | Path, **options: Any) -> Scan:
 def _read(location: Path, key: str | None, options: Options) -> Scan:
     for recognises, reads in _SCANNERS:
         if recognises(location, options):
-            return with_mu_outline(reads(location, options), options)
+            converted = _as_it_is if (recognises, reads) in READERS else conversion(options)
+            return with_mu_outline(converted(reads(location, options)), options)
     file = ScanFile(location, key, options.bin_size)
     read = next((read for knows, read in _READERS if knows(file)), read_sinogram_scan)
-    return with_mu_outline(read(file, options), options, file)
+    is_raw_list = read is read_event_file and not file.holds("counts")
+    converted = _as_it_is if is_raw_list else conversion(options, file)
+    return with_mu_outline(converted(read(file, options)), options, file)
+
+
+def _as_it_is(scan: Scan) -> Scan:
+    """A raw list's reader gives it its quantity, which depends on its clock and its crystals."""
+    return scan
 
 
 def is_list(path: str | Path, options: Mapping[str, Any]) -> bool:
@@ -124,6 +133,7 @@ def write_scan(scan: Scan, path: str | Path) -> None:
     names += ("sensitivity", "background_total", "sample", "tof_window", "mu_outline")
     fields |= {name: measured.get(name, getattr(scan, name)) for name in names}
     fields |= mu_map_arrays(scan.mu_map)
+    fields["exam_record"] = None if scan.exam is None else scan.exam.text()
     fields["notes"] = "\n".join(scan.notes) or None
     arrays = {name: value for name, value in fields.items() if value is not None}
     if isinstance(counts, StreamedColumn):

@@ -11,6 +11,7 @@ from torchpet.physics.acquisition import Acquisition
 from torchpet.physics.binning.cost import most_events
 from torchpet.physics.binning.scan import binned_scan, binning_of
 from torchpet.physics.events import EventPiece, EventSource, Selection
+from torchpet.physics.frames import exam_of_frame
 from torchpet.physics.list_scan import scan_of_events
 from torchpet.physics.rings import Unbinnable
 from torchpet.ranks.place import Readers
@@ -31,8 +32,17 @@ def scan_of_acquisition(
     if binned and _supplied(acquisition):
         raise _refusal("it has factors, a sensitivity or a background for each event")
     if binned is False or _supplied(acquisition):
-        return scan_of_events(acquisition, window, ranks)
-    selection, grid = Selection(window, with_rows=False), acquisition.grid
+        scan = scan_of_events(acquisition, selection := Selection(window), ranks)
+    else:
+        selection = Selection(window, with_rows=False)
+        scan = _in_the_quicker_form(acquisition, selection, ranks, binned)
+    return scan.with_bins(exam=exam_of_frame(acquisition, selection))
+
+
+def _in_the_quicker_form(
+    acquisition: Acquisition, selection: Selection, ranks: Readers, binned: bool | None
+) -> Scan:
+    grid = acquisition.grid
     pieces, held = acquisition.events.pieces(selection), []
 
     def has_more_than(prompts: float) -> bool:

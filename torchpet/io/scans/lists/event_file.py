@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from torchpet.errors import number
 from torchpet.io.files import writing
 from torchpet.io.scans.line_scans import read_prepared
 from torchpet.io.scans.lists.acquisitions import names_scatter, scan_of_list
@@ -46,6 +47,8 @@ def decode_event_file(file: ScanFile, options: Options) -> Acquisition:
     scanner = Scanner(file.needed("crystals"), efficiency, area, file.scalar("least_angle"))
     grid = stated_grid(file, options, default_grid(scanner))
     scatter = _per_event(file, "background", options.background) if names_scatter(options) else None
+    if (branching := file.scalar("branching_ratio")) is not None:
+        number("branching_ratio", branching, above=0, most=1)
     return Acquisition(
         scanner,
         EventColumns(file.arrays, len(scanner.crystals), file.scalar("duration")),
@@ -56,6 +59,7 @@ def decode_event_file(file: ScanFile, options: Options) -> Acquisition:
         tof_window=file.scalar("tof_window"),
         tof_bin=file.scalar("tof_bin"),
         half_life=file.scalar("half_life"),
+        branching_ratio=branching,
         activity_unit=file.text("activity_unit") or ("a.u." if area is None else DECAYS),
         supplied=Supplied(
             factors=_per_event(file, "factors", options.factors),

@@ -7,6 +7,7 @@ from torchpet.grid.grid import Grid, centred_affine
 from torchpet.io.files import naming
 from torchpet.io.scans.lists import mmr_scanner
 from torchpet.io.scans.lists.acquisitions import scan_of_list
+from torchpet.io.scans.lists.mmr_dead_time import SinglesRates
 from torchpet.io.scans.lists.siemens_header import SiemensHeader, header_beside, is_list_header
 from torchpet.io.scans.lists.words import WordEvents, Words
 from torchpet.io.scans.options import Kind, Options
@@ -55,14 +56,16 @@ def decode_mmr(path: Path, options: Options) -> Acquisition:
         data = header.data_file() if location == path else path
         start = header.integer("data offset in bytes", 0, least=0)
         half_life = header.number("isotope gamma halflife (sec)", 0)
+        branching = header.number("isotope branching factor", 0)
         stated = header.integer("%total listmode word counts", 0, least=0)
         shape, spacing = (mmr_scanner.RINGS, _SIDE, _SIDE), mmr_scanner.RING_SPACING
         in_scanner = centred_affine(shape, (-_PIXEL_SIZE, -_PIXEL_SIZE, spacing))
         grid = Grid(shape, _PIXEL_SIZE, spacing, header.patient_axes() @ in_scanner)
-    norm = options.norm
-    scanner = mmr_scanner.MMR(None if norm is None else mmr_scanner.read_norm(norm))
+    norm = None if options.norm is None else mmr_scanner.read_norm(options.norm)
+    scanner = mmr_scanner.MMR(norm)
     with naming(data):
         events = WordEvents(data, start, _WORDS, lambda words: scanner.pairs_at(words & _ADDRESS))
+    events.listener = None if norm is None else SinglesRates(scanner, norm)
     count = events.length
     short = (
         f"{data.name} has {count:,} words where its header states {stated:,}, so it may be cut "
@@ -73,6 +76,7 @@ def decode_mmr(path: Path, options: Options) -> Acquisition:
         events,
         per_second=True,
         half_life=half_life if half_life > 0 else None,
+        branching_ratio=branching if 0 < branching <= 1 else None,
         grid=grid,
         has_usual_grid=True,
         notes=(short,) * (count < stated),

@@ -36,7 +36,9 @@ class SinglesRates:
         for number in range(_BUCKETS):
             times, own = time[bucket == number], rate[bucket == number]
             within = own[(times >= start) & (times <= end)]
-            rates[number] = within.mean() if len(within) else np.interp((start + end) / 2, times, own)
+            rates[number] = (
+                within.mean() if len(within) else np.interp((start + end) / 2, times, own)
+            )
         self._scanner.set_live_fractions(_live_fractions(rates, self._norm))
 
 

@@ -18,16 +18,26 @@ _RADIUS = 328 + 7  # of the crystals' faces, and the mean depth of interaction
 _BLOCK = 9  # places around the ring: a gap, then eight crystals
 _SPAN = 11  # ring differences that share a value of the norm's axial part
 _NORM_BYTES = 323_404
-_NORM_SHAPES = ((2 * RINGS - 1, BINS), (BINS, _BLOCK), (RINGS, DETECTORS), (837,))
+_NORM_SHAPES = (
+    (2 * RINGS - 1, BINS),
+    (BINS, _BLOCK),
+    (RINGS, DETECTORS),
+    (837,),
+    (RINGS,),
+    (RINGS,),
+)
 
 
 class Norm(NamedTuple):
-    """The parts of a norm file, in its order. Those of dead time follow, and are not read."""
+    """The parts of a norm file, in its order. The two that follow them are not read."""
 
     geometry: np.ndarray
     interference: np.ndarray
     crystals: np.ndarray
     axial: np.ndarray
+    #: Each ring's constants of dead time, in seconds.
+    paralysing: np.ndarray
+    non_paralysing: np.ndarray
 
 
 def read_norm(source: str | Path) -> Norm:
@@ -47,7 +57,8 @@ def read_norm(source: str | Path) -> Norm:
         ends = np.cumsum([math.prod(shape) for shape in _NORM_SHAPES])
         values = np.fromfile(path, "<f4", ends[-1])
         # Bytes of any other kind, read as floats, span tens of orders of magnitude.
-        if not (np.isfinite(values).all() and values.min() >= 0 and values.max() < 1e6):
+        efficiencies = values[: ends[-3]]
+        if not ((efficiencies >= 0) & (efficiencies < 1e6)).all():
             raise InputError("it has negative, huge or NaN values: it is damaged, or is no norm.")
         parts = np.split(values.astype(float), ends[:-1])
         return Norm(*(part.reshape(shape) for part, shape in zip(parts, _NORM_SHAPES, strict=True)))
@@ -106,7 +117,7 @@ class MMR(Scanner):
         in_order = self._detectors_of_bin[place, 0] == self._detector[a]
         first, second = self._ring[np.where(in_order, a, b)], self._ring[np.where(in_order, b, a)]
         across = norm.geometry[first + second, offset] * norm.interference[offset, view % _BLOCK]
-        return self.efficiency[a] * self.efficiency[b] * across * self._axial[first, second]
+        return self._counting[a] * self._counting[b] * across * self._axial[first, second]
 
 
 def _alternating(most: int) -> list[int]:

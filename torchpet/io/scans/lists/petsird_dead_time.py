@@ -53,7 +53,9 @@ class LiveFractions:
             raise InputError(_MISMATCH)
         for one, other in type_pairs(min(len(by_types), len(counts))):
             values = np.fromiter(_numbers(by_types[one][other]), float)
-            part = table[ends[one] - counts[one] : ends[one], ends[other] - counts[other] : ends[other]]
+            part = table[
+                ends[one] - counts[one] : ends[one], ends[other] - counts[other] : ends[other]
+            ]
             if len(values) == part.size:
                 part[:] = values.reshape(part.shape)
             elif one == other and len(values) == len(part) * (len(part) + 1) // 2:

@@ -11,6 +11,7 @@ import numpy as np
 from torchpet.errors import InputError
 from torchpet.io.files import parsing
 from torchpet.io.scans.lists.acquisitions import scan_of_list
+from torchpet.io.scans.lists.petsird_dead_time import LiveFractions
 from torchpet.io.scans.lists.petsird_scanner import Flight, ModularScanner, flight_of, type_pairs
 from torchpet.io.scans.lists.signatures import opening
 from torchpet.io.scans.options import Kind, Options
@@ -27,7 +28,6 @@ _MIXED_FLIGHT = (
     "The types of module differ in their TOF bins or resolution, so the time of flight is not used."
 )
 _SURPLUS = "Events listed under module types that are unknown or out of order are left out."
-_DEAD_TIME = "The file's dead time is not corrected for, so the activity is understated."
 
 _Moves = list[tuple[float, np.ndarray]]  # from which second on each position holds
 
@@ -82,6 +82,7 @@ class PetsirdEvents:
                 return
             with np.errstate(all="ignore"):
                 _refuse_movement(blocks.bed, blocks.gantry, frame)
+        blocks.live.finish()
         notes = blocks.notes | (set() if self._alike else {_MIXED_FLIGHT})
         if window is not None:
             if frame != (max(window[0], span[0]), min(window[1], span[1])):
@@ -152,6 +153,7 @@ class _Blocks:
         self._scanner, self._flights, self._selection = scanner, flights, selection
         self.notes: set[str] = set()
         self.span = self.frame = (math.inf, -math.inf)
+        self.live = LiveFractions(scanner, selection.window)
         self.bed: _Moves = []
         self.gantry: _Moves = []
 
@@ -165,7 +167,7 @@ class _Blocks:
         elif kind == "GantryMovementTimeBlock":
             self.gantry.append((start, np.array([each.matrix for each in block.transforms])))
         elif kind == "DeadTimeTimeBlock":
-            self.notes.add(_DEAD_TIME)
+            self.live.add(block.alive_time_fractions, start, stop)
 
     def _events(self, block: Any, start: float, stop: float) -> Iterator[EventPiece]:
         if stop < start:

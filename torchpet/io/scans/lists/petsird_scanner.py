@@ -30,8 +30,8 @@ class ModularScanner(Scanner):
         modules = np.array([len(kind.transforms) for kind in types], int)
         elements = np.array([len(kind.object.detecting_elements.transforms) for kind in types], int)
         widths = elements * windows
-        #: Of each type of module: its number of detection bins, and the first one's crystal.
-        self.sizes = modules * widths
+        #: Of each type: its numbers of detection bins and of modules, and its first crystal.
+        self.sizes, self.modules = modules * widths, modules
         self.starts = np.cumsum(self.sizes) - self.sizes
         if not 2 <= self.sizes.sum() <= MAX_CRYSTALS:
             raise InputError(
@@ -51,6 +51,8 @@ class ModularScanner(Scanner):
         # A writer that sets no calibration leaves it at 0.
         self._calibration = number("calibration_factor", stated.calibration_factor or 1, above=0)
         self._tables = _pair_tables(stated, modules, widths) if stated.module_pair_sgidlut else None
+        #: The live fraction of each pair of modules, the later one first, if the list tells it.
+        self.live_modules: np.ndarray | None = None
         self.has_norm |= bool(stated.module_pair_efficiencies_vectors)
 
     def _own_efficiencies(self, stated: Any) -> np.ndarray | None:
@@ -69,7 +71,10 @@ class ModularScanner(Scanner):
         return (self.factors(a, b) > 0) & (self._element[a] != self._element[b])
 
     def factors(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        product = self._calibration * self.efficiency[a] * self.efficiency[b]
+        product = self._calibration * self._counting[a] * self._counting[b]
+        if self.live_modules is not None:
+            one, other = self._module[a], self._module[b]
+            product = product * self.live_modules[np.maximum(one, other), np.minimum(one, other)]
         if self._tables is None:
             return product
         (starts, values), first, second = self._tables, np.maximum(a, b), np.minimum(a, b)

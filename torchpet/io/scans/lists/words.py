@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -25,6 +25,16 @@ class Words(NamedTuple):
     clock_bits: int
 
 
+class TagListener(Protocol):
+    """Hears the words that are neither events nor ticks, with their times, during a pass."""
+
+    def begin(self) -> None: ...
+
+    def add(self, tags: np.ndarray, time: np.ndarray) -> None: ...
+
+    def finish(self, window: np.ndarray | None) -> None: ...
+
+
 def count_words(path: Path, start: int, words: Words) -> int:
     size = np.dtype(words.dtype).itemsize
     count, rest = divmod(path.stat().st_size - start, size)
@@ -44,6 +54,7 @@ class WordEvents:
         self, path: Path, start: int, words: Words, pairs_of: Callable[[np.ndarray], np.ndarray]
     ) -> None:
         self._path, self._start, self._words, self._pairs_of = path, start, words, pairs_of
+        self.listener: TagListener | None = None
         self.length = count_words(path, start, words)
         places = range(0, self.length, _PIECE)
         self._first, last = self._tick(places, 0), self._tick(places[::-1], -1)
@@ -53,19 +64,27 @@ class WordEvents:
 
     def pieces(self, selection: Selection) -> Iterator[EventPiece]:
         words, now = self._words, self._first or 0
+        if listener := self.listener:
+            listener.begin()
         for place in tracked(range(0, self.length, _PIECE), "Reading the list"):
             with naming(self._path):
                 piece = self._read(place)
                 is_tick, is_event = words.is_tick(piece), words.is_event(piece)
                 clock = _running(np.concatenate([[now], self._clock(piece[is_tick])]))
                 now, events = int(clock[-1]), piece[is_event]
-                time = (clock / _TICKS_PER_SECOND)[np.cumsum(is_tick, dtype=np.int32)[is_event]]
+                seconds, ticks = clock / _TICKS_PER_SECOND, np.cumsum(is_tick, dtype=np.int32)
+                time = seconds[ticks[is_event]]
+                if listener:
+                    tags = np.flatnonzero(~(is_tick | is_event))
+                    listener.add(piece[tags], seconds[ticks[tags]])
                 delayed, has_clock = words.is_delayed(events), self.span is not None
                 chosen, rows = selection.choose(time if has_clock else None, delayed)
                 if not chosen.any():
                     continue
                 pairs = self._pairs_of(events[chosen])
             yield EventPiece(pairs, delayed[chosen], time[chosen] if has_clock else None, rows=rows)
+        if listener:
+            listener.finish(selection.window)
 
     def _read(self, place: int) -> np.ndarray:
         dtype, count = np.dtype(self._words.dtype), min(_PIECE, self.length - place)
