@@ -9,15 +9,20 @@ from torchpet.grid.grid import Grid
 from torchpet.grid.image import Image
 from torchpet.io.images import dicom_files as files
 from torchpet.io.images.contours import read_contours
+from torchpet.io.images.dicom_exam import PetSeries
 from torchpet.io.images.dicom_values import real_values
 from torchpet.io.images.segments import read_segments
 from torchpet.io.images.slices import Slice, stacked
+from torchpet.scan.exam import UNITS
 
 
-def read_dicom(path: Path) -> Image:
-    """Read real values as ``(plane, row, column)``, with the slices in order of position."""
+def read_dicom(path: Path, quantity: str | None = None) -> Image:
+    """Read real values as ``(plane, row, column)``, with the slices in order of position.
+
+    With a ``quantity``, a PET series is converted to it by its own dose and times.
+    """
     with files.reading(path):
-        return _series(path, files.headers_in(path), labels=False)
+        return _series(path, files.headers_in(path), labels=False, quantity=quantity)
 
 
 def read_dicom_labels(path: Path, name: str | None, grid: Grid) -> Image:
@@ -39,8 +44,9 @@ def read_dicom_labels(path: Path, name: str | None, grid: Grid) -> Image:
         return read_contours(found[0], header, name, grid)
 
 
-def _series(path: Path, headers: dict[Path, Any], *, labels: bool) -> Image:
+def _series(path: Path, headers: dict[Path, Any], *, labels: bool, quantity: str | None = None) -> Image:
     headers = files.one_series(headers)
+    pet = None if quantity is None else PetSeries(headers.values())
     first = next(iter(headers.values()))
     frames = sum(int(h.get("NumberOfFrames") or 1) for h in headers.values())
     check_size("the series", (frames, first.Rows, first.Columns))
@@ -50,6 +56,9 @@ def _series(path: Path, headers: dict[Path, Any], *, labels: bool) -> Image:
             _check(header)
             for frame, stored in enumerate(files.frames_of(header)):
                 values, unit, step = real_values(header, frame, stored)
+                if pet and quantity:
+                    factor = pet.factor(header, quantity)
+                    values, unit, step = factor * values, UNITS[quantity], factor * step
                 thickness = float(files.tag(header, frame, "PixelMeasures", "SliceThickness", 0))
                 slices.append(Slice(values, *files.plane_of(header, frame), thickness))
                 units.add(unit)

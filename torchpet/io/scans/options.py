@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 from torchpet.errors import InputError, number
+from torchpet.physics.suv import sex_called
 from torchpet.io.scans.ct import checked_kvp
 
 Check = Callable[[str, Any], Any]
@@ -78,6 +79,10 @@ def option(
 
 def _positive(key: str, value: Any) -> float:
     return number(key, value, above=0)
+
+
+def _fraction(key: str, value: Any) -> float:
+    return number(key, value, above=0, most=1)
 
 
 def _true_or_false(key: str, value: Any) -> bool:
@@ -237,6 +242,35 @@ class Options:
         default="auto",
         check=_true_or_false,
     )
+    quantity: str | None = option(
+        Kind.ANY,
+        "`concentration`, `suv` or `sul`",
+        "The image's [physical unit](suv.md): Bq/mL at time 0, or SUV by weight or by lean mass",
+        check=_one_of("concentration", "suv", "sul"),
+    )
+    isotope: str | None = option(
+        Kind.ANY, "a name such as `F-18`", "It gives the half-life and the branching ratio"
+    )
+    branching_ratio: float | None = option(
+        Kind.RAW_LIST,
+        "number",
+        "The fraction of the decays that emit a positron, if not the file's or the isotope's",
+        check=_fraction,
+    )
+    exam: str | Path | None = option(
+        Kind.ANY,
+        "a DICOM PET series or a BIDS sidecar",
+        "It gives the [dose, its time and the body](suv.md#from-a-file). The keys below override it",
+    )
+    dose: float | None = option(
+        Kind.ANY, "MBq", "The activity that was injected, at the time of injection", check=_positive
+    )
+    injection_time: float | None = option(
+        Kind.ANY, "seconds", "On the list's clock: -3600 is an hour before time 0", check=number
+    )
+    weight: float | None = option(Kind.ANY, "kg", "The body's, for SUV and SUL", check=_positive)
+    height: float | None = option(Kind.ANY, "cm", "The body's, for SUL", check=_positive)
+    sex: str | None = option(Kind.ANY, "`M`, `F` or `O`", "For SUL", check=sex_called)
 
     def __post_init__(self) -> None:
         for name, declared in self.given().items():

@@ -9,6 +9,7 @@ from torchpet.errors import InputError
 from torchpet.grid import Grid
 from torchpet.io.scans.mu_maps import MuMapFiles
 from torchpet.io.scans.options import Options
+from torchpet.io.scans.quantities import list_in_its_quantity
 from torchpet.io.scans.scan_file import named_array
 from torchpet.io.scans.scan_grid import adjusted_grid, require_own_grid
 from torchpet.physics.acquisition import Acquisition
@@ -30,8 +31,14 @@ def scan_of_list(decoded: Acquisition, options: Options) -> Scan:
 
 
 def with_options(decoded: Acquisition, options: Options) -> Acquisition:
-    """The acquisition with the user's grid, mu-map, scatter, half-life and calibration."""
-    supplied = decoded.supplied
+    """The acquisition with the user's grid, mu-map, scatter, exam and unit."""
+    decoded = replace(
+        decoded,
+        must_correct_decay=options.half_life is not None,
+        calibration=decoded.calibration * options.calibration,
+        activity_unit=options.activity_unit or decoded.activity_unit,
+    )
+    decoded, supplied = list_in_its_quantity(decoded, options), decoded.supplied
     grid, truth = adjusted_grid(decoded.grid, decoded.truth, options)
     require_own_grid(supplied.sensitivity, grid, decoded.grid)
     file = None
@@ -52,10 +59,6 @@ def with_options(decoded: Acquisition, options: Options) -> Acquisition:
         truth=truth,
         mu_map=file.on(grid) if file else decoded.mu_map,
         supplied=supplied,
-        half_life=decoded.half_life if options.half_life is None else options.half_life,
-        must_correct_decay=options.half_life is not None,
-        calibration=decoded.calibration * options.calibration,
-        activity_unit=options.activity_unit or decoded.activity_unit,
     )
 
 
