@@ -29,3 +29,12 @@ crystal_map: null # file
 additive: null # array
 span: null # summed or averaged
 binned: auto # auto, true or false
+quantity: null # concentration, suv or sul
+isotope: null # a name such as F-18
+branching_ratio: null # number
+exam: null # a DICOM PET series or a BIDS sidecar
+dose: null # MBq
+injection_time: null # seconds
+weight: null # kg
+height: null # cm
+sex: null # M, F or O

@@ -18,9 +18,11 @@ from tests.synthetic_runs import normal_draws, store
 from torchpet.io.images import read_image
 from torchpet.io.images.dicom import read_dicom
 from torchpet.io.scans.exams import exam_of
+from torchpet.io.scans.lists.acquisitions import with_options
 from torchpet.io.scans.lists.mmr import decode_mmr
 from torchpet.io.scans.options import Options
 from torchpet.jobs.identity import scan_digest
+from torchpet.physics.list_checks import omission_notes
 from torchpet.scan.exam import Exam
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchpet.InputWarning")
@@ -106,10 +108,10 @@ def test_the_mmr_needs_a_calibration_which_serves_any_isotope(tmp_path):
     path = save_mmr(tmp_path, **{"isotope branching factor": 0.9})
     with pytest.raises(tp.InputError, match="its format has none"):
         tp.read_scan(path, quantity="concentration")
-    plain = tp.read_scan(path, **COARSE)
-    scan = tp.read_scan(path, quantity="concentration", calibration=3, **COARSE)
-    np.testing.assert_allclose(scan.factors, 2.7 * plain.factors)
-    assert any("no dead time" in note for note in scan.notes)
+    options = Options(quantity="concentration", calibration=3, **COARSE)
+    acquisition = with_options(decode_mmr(path, options), options)
+    assert (acquisition.calibration, acquisition.activity_unit) == (3 * 0.9, "Bq/mL")
+    assert any("no dead time" in note for note in omission_notes(acquisition, True))
 
 
 def test_the_mmrs_dead_time_is_that_of_the_frames_singles(tmp_path):
@@ -208,5 +210,7 @@ def test_the_reference_objects_of_suv(tmp_path, shared):
         exam = exam_of(Options(exam=folder), Exam())
         assert math.isclose(exam.dose, 368.08) and exam.weight == 70, folder
         assert exam.injection_time == pytest.approx(-3600, abs=1), folder
-        suv = (values := read_dicom(folder, "suv").values)[values > 0]
-        assert np.percentile(suv, [0, 50, 100]) == pytest.approx([0.2, 1, 4], abs=0.006), folder
+        image = read_dicom(folder, "suv")
+        found = np.percentile(image.values[image.values > 0], [0, 50, 100])
+        # The series in cm²/mL is stored with two decimals, which are steps of 0.04 in SUV.
+        assert found == pytest.approx([0.2, 1, 4], abs=max(image.step, 0.005)), folder

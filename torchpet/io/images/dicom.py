@@ -44,7 +44,9 @@ def read_dicom_labels(path: Path, name: str | None, grid: Grid) -> Image:
         return read_contours(found[0], header, name, grid)
 
 
-def _series(path: Path, headers: dict[Path, Any], *, labels: bool, quantity: str | None = None) -> Image:
+def _series(
+    path: Path, headers: dict[Path, Any], *, labels: bool, quantity: str | None = None
+) -> Image:
     headers = files.one_series(headers)
     pet = None if quantity is None else PetSeries(headers.values())
     first = next(iter(headers.values()))

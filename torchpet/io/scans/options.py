@@ -14,8 +14,8 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 from torchpet.errors import InputError, number
-from torchpet.physics.suv import sex_called
 from torchpet.io.scans.ct import checked_kvp
+from torchpet.physics.suv import sex_called
 
 Check = Callable[[str, Any], Any]
 Reader = TypeVar("Reader", bound=Callable[..., Any])
@@ -260,7 +260,7 @@ class Options:
     exam: str | Path | None = option(
         Kind.ANY,
         "a DICOM PET series or a BIDS sidecar",
-        "It gives the [dose, its time and the body](suv.md#from-a-file). The keys below override it",
+        "It gives the [dose, its time and the body](suv.md#from-a-file). Other keys override it",
     )
     dose: float | None = option(
         Kind.ANY, "MBq", "The activity that was injected, at the time of injection", check=_positive
