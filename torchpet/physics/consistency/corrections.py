@@ -7,6 +7,7 @@ import numpy as np
 
 from torchpet.errors import InputError
 from torchpet.physics.consistency.notes import warn_and_note
+from torchpet.physics.counting_error import background_variance
 from torchpet.scan import Scan
 
 _EXCESS, _GROSS = 1.05, 1.5  # the background over the prompts: noted, and refused
@@ -25,7 +26,7 @@ def check_background(
     """
     is_file = isinstance(source, str | Path)
     for where, total, prompts in _totals(scan, ranks):
-        if total <= _EXCESS * prompts + _SURE * np.sqrt(total):
+        if total <= _EXCESS * prompts + _SURE * np.sqrt(total + background_variance(scan)):
             continue
         remedy = "Give the expected counts in each bin of this frame, with randoms only once."
         if is_additive:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchpet.model.data.term import LocalData
 from torchpet.model.unknowns import Position
+from torchpet.physics.counting_error import background_variance
 from torchpet.scan import Scan, pools
 from torchpet.scan.events import Events
 from torchpet.selection.misfit.absorption import absorb
@@ -22,14 +23,18 @@ _LEAST_BACKGROUND = 0.12  # a right model can come out 7% low, as the image take
 def line_scores(data: LocalData, at: Position, scan: Scan, image: Tensor) -> dict[str, Score]:
     """Every check that applies, at the posterior mean ``image``, a batch of one."""
     scores = {
-        "background": _background(data, at, image),
+        "background": _background(data, at, scan, image),
         "crystal": _crystal(data, at, scan, image),
     }
     return {name: score for name, score in scores.items() if score is not None}
 
 
-def _background(data: LocalData, at: Position, image: Tensor) -> Score | None:
-    """A score test with the observed information, which the bins that have counts can give."""
+def _background(data: LocalData, at: Position, scan: Scan, image: Tensor) -> Score | None:
+    """A score test with the observed information, which the bins that have counts can give.
+
+    The estimated change of the background has the variance 1 / information from the prompts. The
+    delayeds, which are independent of them, add the relative variance of the background itself.
+    """
     if (known := data.background_total(at)) is None or not (background := float(known)) > 0:
         return None
     sensitivity, blocks = data.sensitivity(at), list(data.expected(image, at))
@@ -44,7 +49,11 @@ def _background(data: LocalData, at: Position, image: Tensor) -> Score | None:
     if not information > 0:
         return None
     least = max(least_background(_total([sensitivity * image]), background), _LEAST_BACKGROUND)
-    return Score(score / information, abs(score) / math.sqrt(information), least)
+    size, variance = score / information, 1 / information
+    if (counting := background_variance(scan)) and (total := scan.background_total):
+        # The model may hold more than the randoms, and ``data`` may be one shard of the list.
+        variance += counting * ((data.scan.background_total or 0) / total / background) ** 2
+    return Score(size, abs(size) / math.sqrt(variance), least)
 
 
 def _total(pieces: list[Tensor]) -> float:
