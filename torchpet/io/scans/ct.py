@@ -125,4 +125,4 @@ def _at_the_edge(plane: np.ndarray) -> int:
     distance = np.hypot(y[:, None], x) - max(plane.shape) / 2
     if not tissue[distance > 1].any():
         beyond |= distance > -0.5
-    return np.count_nonzero(tissue & ~beyond & binary_dilation(beyond, border_value=1))
+    return int(np.count_nonzero(tissue & ~beyond & binary_dilation(beyond, border_value=1)))

@@ -6,7 +6,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -69,12 +69,12 @@ class MuMapFiles:
     """Maps that add up, such as the body's and the bed's: read once, for any number of grids."""
 
     def __init__(self, path: Paths, unit: Units, kvp: float | None = None) -> None:
-        paths = list(path) if isinstance(path, list | tuple) else [path]
+        paths: list[Any] = list(path) if isinstance(path, list | tuple) else [path]
         if not paths or not all(isinstance(x, str | Path) for x in paths):
             raise InputError(f"data.mu_map must be a file, or a list of files; got {path!r}.")
         if len({Path(x).resolve() for x in paths}) < len(paths):
             raise InputError("data.mu_map names a file twice. Its maps add up, so name each once.")
-        units = list(unit) if isinstance(unit, list | tuple) else [unit] * len(paths)
+        units: list[Any] = list(unit) if isinstance(unit, list | tuple) else [unit] * len(paths)
         if len(units) != len(paths):
             raise InputError(
                 f"data.mu_map has {len(paths)} files, and data.mu_unit has {len(units)} units. "
