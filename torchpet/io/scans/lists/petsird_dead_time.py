@@ -17,7 +17,7 @@ class LiveFractions:
 
     def __init__(self, scanner: ModularScanner, window: np.ndarray | None) -> None:
         self._scanner = scanner
-        self._start, self._end = (-math.inf, math.inf) if window is None else window
+        self._start, self._end = (-math.inf, math.inf) if window is None else map(float, window)
         self._seconds = 0.0
         self._singles = self._modules = np.zeros(())
 
