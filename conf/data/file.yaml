@@ -38,3 +38,6 @@ injection_time: null # seconds
 weight: null # kg
 height: null # cm
 sex: null # M, F or O
+scatter: auto # auto, true or false
+energy_window: null # [low,high] in keV
+energy_resolution: null # number

@@ -79,6 +79,6 @@ def export(
 def _exam_of(scan: Scan) -> Exam:
     """The scan's exam, with the corrections that the scan itself shows."""
     exam = scan.exam or Exam()
-    held = {"ATTN": scan.mu_map, "SCAT": getattr(scan, "scatter", None)}
+    held = {"ATTN": scan.mu_map, "SCAT": scan.scatter}
     shown = [name for name, part in held.items() if part is not None]
     return replace(exam, corrections=tuple(dict.fromkeys((*exam.corrections, *shown))))

@@ -42,7 +42,7 @@ def outcome(run: Run, scan: Scan, seed: int) -> tuple[dict[str, Any], dict[str, 
     del few
     chains, indices = run.stage.chains, store.spread_out(_PREDICTIVE_DRAWS)
     unseen = posterior.data.unseen(posterior.unknowns.mean(chains.position))
-    total = sum(store.images(index).mean(0, keepdims=True) for index in indices)
+    total = sum(posterior.apparent(draw(index)).mean(0, keepdim=True) for index in indices)
     mean = torch.as_tensor(total / len(indices)).to(posterior.start)
     checks = fit_checks(chains.target, chains.position, scan, mean)
     facts = {

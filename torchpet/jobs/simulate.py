@@ -10,8 +10,11 @@ import numpy as np
 from torchpet.errors import InputError
 from torchpet.io.images import read_image, write_nifti
 from torchpet.io.scans.lists.event_file import write_event_file
+from torchpet.io.scans.options import Options
+from torchpet.io.scans.scatter import with_estimate
 from torchpet.physics.hounsfield import hounsfield_of_mu
 from torchpet.physics.list_scan import scan_of_events
+from torchpet.physics.scatter.compton import Energy
 from torchpet.scan import Scan
 from torchpet.scan.mu_map import MuMap
 from torchpet.simulation.events import Simulated, simulate_events
@@ -106,7 +109,10 @@ def simulate(
         mu_map = None if simulated.mu is None else MuMap(simulated.mu, raw.grid)
         # The notes would be of scatter, randoms or attenuation that the simulation had none of.
         scan = scan_of_events(replace(raw, mu_map=mu_map))
-        return scan if scatter else scan.with_bins(notes=())
+        if raw.energy_window is None or raw.energy_resolution is None:
+            return scan.with_bins(notes=())
+        energy = Energy(*raw.energy_window, raw.energy_resolution)
+        return with_estimate(scan, Options(), energy, raw.scanner.radius)
     options["tof_fwhm"] = tof_fwhm or 0.0
     _drop(options, _ONLY_FOR_EVENTS, "is for a list. Set simulation.events=true.")
     options["image"] = None if image is None else read_image(image)

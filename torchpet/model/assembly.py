@@ -21,6 +21,7 @@ from torchpet.model.posterior import Posterior
 from torchpet.model.priors import Matern, Prior
 from torchpet.model.reparametrizations import Reparametrization, Softplus
 from torchpet.model.revision import FIRST, LATEST
+from torchpet.model.scatter_error import ScatterError
 from torchpet.model.support import support_of
 from torchpet.model.terms import Term
 from torchpet.model.typical import count_weighted_activity
@@ -72,9 +73,12 @@ def assemble(
     start = reparametrization.inverse(image.clamp_min(typical * _FLOOR))
     activity = reparametrization if anatomy is None else nn.Sequential(reparametrization, anatomy)
     prior.setup(scan.grid, activity.__call__, start[0])
-    posterior = cast(
-        Posterior(data, reparametrization, prior, start, anatomy, support, revision), device, dtype
-    )
+    error = None
+    if scan.scatter is not None:
+        names = scan.scatter.amplitudes
+        error = ScatterError(data, names, scan.grid, sharp, lambda: mlem_image(data, _MLEM_STEPS))
+    posterior = Posterior(data, reparametrization, prior, start, anatomy, support, revision, error)
+    cast(posterior, device, dtype)
     if anatomy is not None and anatomy.leaves_only_texture:
         _expect_only_texture(posterior)
     learnt = posterior.learnt

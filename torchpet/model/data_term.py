@@ -14,6 +14,7 @@ from torchpet.model.data.list_mode import HistogrammedData, ListModeData
 from torchpet.model.data.oblique import ObliqueData
 from torchpet.model.data.term import DataTerm, LocalData, Summed
 from torchpet.model.forward.model import Parts
+from torchpet.model.forward.scatter import with_scatter_of
 from torchpet.model.likelihoods import Likelihood, Poisson
 from torchpet.model.operators import Operator, Radon
 from torchpet.model.revision import LATEST
@@ -49,7 +50,7 @@ def data_term_of(
     summed: Summed = lambda values: values,
 ) -> LocalData:
     """Φ, made of copies of the components. None takes the default."""
-    operator, likelihood = operator or Radon(), likelihood or Poisson()
+    operator, likelihood = operator or Radon(), with_scatter_of(scan, likelihood or Poisson())
     parts = Parts(operator, likelihood, device, dtype, allow_for_pixels, revision)
     is_list = scan.sensitivity is not None
     is_whole = summed(np.ones(1))[0] == 1

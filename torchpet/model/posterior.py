@@ -15,6 +15,7 @@ from torchpet.model.learning.update import Update
 from torchpet.model.priors import Prior
 from torchpet.model.reparametrizations import Reparametrization
 from torchpet.model.revision import LATEST
+from torchpet.model.scatter_error import ScatterError
 from torchpet.model.unknowns import Gradients, Position, Unknowns, bound
 
 _ROUNDING = 1e-5  # by which machines may differ on a value that is computed from the scan
@@ -39,9 +40,10 @@ class Posterior(nn.Module):
         anatomy: Anatomy | None = None,
         support: Tensor | None = None,
         revision: int = LATEST,
+        scatter_error: ScatterError | None = None,
     ) -> None:
         super().__init__()
-        self.revision = revision
+        self.revision, self.scatter_error = revision, scatter_error
         self.data, self.reparametrization, self.prior = data, reparametrization, prior
         self.anatomy, self._of_anatomy = anatomy, Unknowns(anatomy)
         self.register_buffer("start", start)
@@ -92,9 +94,19 @@ class Posterior(nn.Module):
         """
         with bound(position):
             z, values = position["z"], self.unknowns.values()
+            gain = None if self.scatter_error is None else self.scatter_error(values)
+
+            def corrected(apparent: Tensor) -> Tensor:
+                return apparent if gain is None else apparent * gain
+
             if self.anatomy is not None:
-                values |= self.anatomy.regions(self.reparametrization(z), generator)
-            return {"image": self.activity(z), **values}
+                values |= self.anatomy.regions(corrected(self.reparametrization(z)), generator)
+            return {"image": corrected(self.activity(z)), **values}
+
+    def apparent(self, draw: Mapping[str, Tensor]) -> Tensor:
+        """The image that the counts see in a ``reported`` draw: with the scatter's error in it."""
+        image = draw["image"]
+        return image if self.scatter_error is None else image / self.scatter_error(draw)
 
     @property
     def components(self) -> dict[str, Component]:

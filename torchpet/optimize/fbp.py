@@ -22,7 +22,7 @@ def filtered_back_projection(scan: Scan) -> np.ndarray:
     factors = np.ones(scan.counts.shape) if scan.factors is None else scan.factors
     live = factors > 0 if scan.mask is None else (factors > 0) & scan.mask
     trues = scan.counts if scan.background is None else scan.counts - scan.background
-    integrals = trues / np.where(live, factors, 1)
+    integrals = (trues - scan.expected_scatter()) / np.where(live, factors, 1)
     planes = [_plane(scan, integrals[i], live[i]) for i in np.ndindex(scan.grid.shape[:-2])]
     return np.reshape(planes, scan.grid.shape)
 

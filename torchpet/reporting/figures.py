@@ -74,6 +74,7 @@ class Plot:
     lines: Sequence[str]
     band: str = ""
     dashed: str = ""
+    legend: Sequence[str] = ()  # a name for each line
 
 
 def picture(

@@ -65,6 +65,7 @@ def write_report(result: Result) -> Path:
         fit_layout=result.scan.fit_layout,
         checks=evidence_table(summary.get("fit_checks") or {}),
         residuals=_residuals(result),
+        counts=_kinds_of_counts(result),
         diagnostics=_diagnostics(result),
         traces=_traces(result),
         curves=[plot(name, ("", x), ("", y)) for name, (x, y) in result.curves.items()],
@@ -189,6 +190,16 @@ def _profiles(result: Result) -> list[Plot]:
         )
         for name, places, where, line in lines
     ]
+
+
+def _kinds_of_counts(result: Result) -> list[Plot]:
+    """Prompts, trues, scatter and randoms across the scanner, if the scatter was estimated."""
+    if (scatter := result.scan.scatter) is None:
+        return []
+    own = scatter.profile({name: result.unknowns[name].mean() for name in scatter.amplitudes})
+    rows = np.stack([own.prompts, own.trues, own.scatter, own.randoms]) / (own.s[1] - own.s[0])
+    drawn = plot("Counts by distance from the axis", ("s (mm)", own.s), ("counts per mm", rows))
+    return [replace(drawn, legend=("prompts", "trues", "scatter", "randoms"))]
 
 
 def _residuals(result: Result) -> list[Picture]:

@@ -2,6 +2,7 @@
 
 import copy
 import warnings
+from collections.abc import Mapping
 from dataclasses import InitVar, dataclass
 from typing import Any, Literal
 
@@ -16,6 +17,7 @@ from torchpet.scan.exam import Exam
 from torchpet.scan.geometry import Geometry, ParallelBeam
 from torchpet.scan.mu_map import MuMap
 from torchpet.scan.pools import SHAPE, Sample, checked_sample, pooled
+from torchpet.scan.scatter import Scatter
 
 _LEFT_OUT: Any = None
 _PER_BIN = ("counts", "factors", "background", "mask")
@@ -45,6 +47,8 @@ class Scan:
 
     ``mu_outline`` is true in the pixels where the mu-map has tissue. Only the report uses it.
     ``mu_map`` is the attenuation map that the factors hold, if it is known.
+    ``scatter`` is the estimate that ``read_scan`` made. It is not in ``background``: every model
+    adds it. It goes with the ``factors``, so it grows if they are replaced by larger ones.
     ``exam`` has the dose, the body, the times and the corrections, which ``export`` writes.
     """
 
@@ -67,6 +71,7 @@ class Scan:
     tof_window: float | None = None
     mu_map: MuMap | None = None
     exam: Exam | None = None
+    scatter: Scatter | None = None
     # ``dataclasses.replace`` passes every field on, changed or not. This one has the ``_LINKED``
     # fields of the scan that is being replaced, and so tells which of them the caller gave.
     _former: InitVar[dict[str, Any] | None] = None
@@ -110,6 +115,7 @@ class Scan:
             **self.of_a_list(),
             **self.geometry.arrays(),
             "grid": (*self.grid.shape, *self.grid.spacing),
+            **({} if self.scatter is None else self.scatter.arrays()),
         }
 
     def of_a_list(self) -> dict[str, Any]:
@@ -122,11 +128,25 @@ class Scan:
         return self._live_sum(self.counts)
 
     def total_trues(self) -> float:
-        """The number of counts in the live bins, less the background that is expected in them."""
-        if self.sensitivity is not None:
-            return self.total_prompts() - (self.background_total or 0)
-        background = 0.0 if self.background is None else self._live_sum(self.background)
-        return self.total_prompts() - background
+        """The number of counts in the live bins, less the expected background and scatter."""
+        background = self.background_total or 0.0
+        if self.sensitivity is None and self.background is not None:
+            background = self._live_sum(self.background)
+        fraction = 0.0 if self.scatter is None else self.scatter.profile().scatter_fraction
+        return (self.total_prompts() - background) * (1 - fraction)
+
+    def expected_scatter(self, amplitudes: Mapping[str, float] | None = None) -> np.ndarray:
+        """The estimated scatter in each bin, in the unit of ``background``; 0 with no estimate.
+
+        ``amplitudes`` replace the fitted ones by name, as a run's posterior means can.
+        """
+        if self.scatter is None:
+            return np.zeros(self.counts.shape)
+        weights, parts = self.scatter.vector(amplitudes), []
+        for piece in self.pieces():
+            bases = self.scatter.bases(piece.geometry, self.grid, piece.factors)
+            parts.append(np.tensordot(weights, bases, 1))
+        return np.concatenate(parts) * (1 if self.mask is None else self.mask)
 
     def has_whole_counts(self) -> bool:
         return not np.any(self.counts % 1)

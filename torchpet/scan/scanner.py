@@ -50,6 +50,11 @@ class Scanner:
         self.radii = np.hypot(*self.crystals.T[:2])
         self._outward = np.ascontiguousarray(self.crystals.T[:2] / np.maximum(self.radii, 1e-9))
 
+    @property
+    def radius(self) -> float:
+        """The usual distance of a crystal from the axis."""
+        return float(np.median(self.radii))
+
     def set_live_fractions(self, live: np.ndarray) -> None:
         """Put dead time into ``factors``. A source does so as a pass over its events ends."""
         self.live, self._counting = live, self.efficiency * live

@@ -57,7 +57,7 @@ def cells_of(posterior: Posterior, draw: Mapping[str, Tensor]) -> Iterator[Cells
     """What the tests of fit compare, for a batch of draws as ``Posterior.reported`` gives them."""
     data = posterior.data
     whites = {name: u.whiten(draw[name]) for name, u in data.unknowns.by_name.items()}
-    for cells in data.cells(draw["image"], whites):
+    for cells in data.cells(posterior.apparent(draw), whites):
         yield cells if cells.variance is None else _well_filled(cells)
 
 

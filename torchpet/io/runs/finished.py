@@ -229,6 +229,9 @@ def _summary(
     summary["unknowns"] = {name: _figures(values) for name, values in unknowns.items()}
     if scan.exam is not None and scan.exam.quantity is not None:
         summary["exam"] = scan.exam.known()
+    if scan.scatter is not None:
+        means = {name: float(unknowns[name].mean()) for name in scan.scatter.amplitudes}
+        summary["scatter_fraction"] = scan.scatter.profile(means).scatter_fraction
     if scan.truth is not None:
         summary["psnr"] = psnr(maps["mean"], scan.truth)
     return _plain(summary | {key: value for key, value in facts.items() if key not in summary})

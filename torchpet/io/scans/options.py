@@ -7,11 +7,13 @@ The signature and the docstring of ``read_scan`` follow from the declarations wh
 import inspect
 import re
 import textwrap
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields
 from enum import Flag, auto
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
 
 from torchpet.errors import InputError, number
 from torchpet.io.scans.ct import checked_kvp
@@ -56,6 +58,7 @@ _DESCRIPTIONS = {
 }
 _OBLIQUE = Kind.STIR_3D | Kind.PETRIC
 _CORRECTED = Kind.SINOGRAM | Kind.STIR_3D | Kind.LINES | Kind.RAW_LIST
+_WITH_A_RING = Kind.RAW_LIST | Kind.STIR_PLANES | Kind.STIR_3D
 
 
 class Declaration(NamedTuple):
@@ -83,6 +86,22 @@ def _positive(key: str, value: Any) -> float:
 
 def _fraction(key: str, value: Any) -> float:
     return number(key, value, above=0, most=1)
+
+
+def checked_window(key: str, value: Any) -> list[float]:
+    """An energy window, which must hold the photopeak."""
+    if not isinstance(value, Sequence | np.ndarray) or isinstance(value, str) or len(value) != 2:
+        raise InputError(f"{key} must be [low,high] in keV; got {value!r}.")
+    low, high = (number(key, edge, least=0) for edge in value)
+    if not low < 511 < high:
+        raise InputError(f"{key} must be in keV, and hold 511; got [{low:g},{high:g}].")
+    return [low, high]
+
+
+def checked_resolution(key: str, value: Any) -> float:
+    if not (resolution := number(key, value, above=0)) < 1:
+        raise InputError(f"{key} is a fraction, such as 0.12 for 12%; got {resolution:g}.")
+    return resolution
 
 
 def _true_or_false(key: str, value: Any) -> bool:
@@ -271,6 +290,26 @@ class Options:
     weight: float | None = option(Kind.ANY, "kg", "The body's, for SUV and SUL", check=_positive)
     height: float | None = option(Kind.ANY, "cm", "The body's, for SUL", check=_positive)
     sex: str | None = option(Kind.ANY, "`M`, `F` or `O`", "For SUL", check=sex_called)
+    scatter: bool | str = option(
+        Kind.ANY,
+        "`auto`, `true` or `false`",
+        "Whether [scatter](scatter.md) is estimated. `auto` does so if there are a μ-map and an "
+        "energy window, and no `background` of yours",
+        default="auto",
+        check=_true_or_false,
+    )
+    energy_window: list[float] | None = option(
+        _WITH_A_RING,
+        "`[low,high]` in keV",
+        "For the scatter, in place of the file's or the known scanner's",
+        check=checked_window,
+    )
+    energy_resolution: float | None = option(
+        _WITH_A_RING,
+        "number",
+        "The FWHM at 511 keV over 511 keV. If nothing tells it, 0.12",
+        check=checked_resolution,
+    )
 
     def __post_init__(self) -> None:
         for name, declared in self.given().items():
@@ -280,6 +319,13 @@ class Options:
             raise InputError("data.mu_unit is set, but there is no data.mu_map.")
         if self.mu_map is None and self.kvp is not None:
             raise InputError("data.kvp is set, but there is no CT as data.mu_map.")
+        asks_for_scatter = self.scatter is True or (self.scatter and self.energy_window)
+        if asks_for_scatter and (self.background is not None or self.additive is not None):
+            raise InputError(
+                f"data.{'scatter' if self.scatter is True else 'energy_window'} asks for an "
+                "estimate of scatter, but data.background or data.additive holds your own. Leave "
+                "one out. Give randoms alone as data.delayeds."
+            )
         if self.additive is not None and self.background is not None:
             raise InputError(
                 "Set data.additive or data.background, not both: the background is the additive "

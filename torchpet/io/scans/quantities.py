@@ -5,6 +5,7 @@ Whatever is missing for that is refused before the counts are read.
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -122,7 +123,9 @@ def _corrections(options: Options) -> tuple[str, ...]:
 def _scaled(scan: Scan, scale: float) -> Scan:
     """The same scan, in a unit of activity that is ``scale`` times as large."""
     factors = np.ones(scan.counts.shape) if scan.factors is None else scan.factors
-    changes = {"factors": factors * scale}
+    changes: dict[str, Any] = {"factors": factors * scale}
+    if scan.scatter is not None:
+        changes["scatter"] = scan.scatter.for_factors_times(scale)
     if scan.truth is not None:
         changes["truth"] = scan.truth / scale
     if scan.sensitivity is not None:

@@ -20,6 +20,7 @@ from torchpet.io.scans.lists.vendors import READERS
 from torchpet.io.scans.options import Options, with_options
 from torchpet.io.scans.quantities import conversion
 from torchpet.io.scans.scan_file import FORMAT_VERSION, ScanFile
+from torchpet.io.scans.scatter import require_scatter, with_stored_scatter
 from torchpet.io.scans.sinogram_scans import read_sinogram_scan
 from torchpet.io.scans.stir.oblique import is_oblique, read_oblique
 from torchpet.io.scans.stir.petric import is_petric, read_petric
@@ -60,6 +61,7 @@ def read_scan(path: str | Path, **options: Any) -> Scan:
     given = Options(**options)
     with naming(location), collected() as warned:
         scan = _read(location, key, given)
+        require_scatter(scan, given)
         flags = given.additive is not None, given.factors is not None
         check_background(scan, given.background, *flags, readers().size)
     return scan.with_bins(notes=tuple(dict.fromkeys((*warned, *scan.notes))))
@@ -74,7 +76,8 @@ def _read(location: Path, key: str | None, options: Options) -> Scan:
     read = next((read for knows, read in _READERS if knows(file)), read_sinogram_scan)
     is_raw_list = read is read_event_file and not file.holds("counts")
     converted = _as_it_is if is_raw_list else conversion(options, file)
-    return with_mu_outline(converted(read(file, options)), options, file)
+    scan = with_stored_scatter(read(file, options), options, file)
+    return with_mu_outline(converted(scan), options, file)
 
 
 def _as_it_is(scan: Scan) -> Scan:
@@ -133,6 +136,7 @@ def write_scan(scan: Scan, path: str | Path) -> None:
     names += ("sensitivity", "background_total", "sample", "tof_window", "mu_outline")
     fields |= {name: measured.get(name, getattr(scan, name)) for name in names}
     fields |= mu_map_arrays(scan.mu_map)
+    fields |= {} if scan.scatter is None else scan.scatter.arrays()
     fields["exam_record"] = None if scan.exam is None else scan.exam.text()
     fields["notes"] = "\n".join(scan.notes) or None
     arrays = {name: value for name, value in fields.items() if value is not None}

@@ -9,6 +9,7 @@ from torchpet.io.scans.options import Kind, Options
 from torchpet.io.scans.planes import Planes, choose_planes
 from torchpet.io.scans.scan_file import ScanFile
 from torchpet.io.scans.scan_grid import chosen_grid, stored_grid, truth_on
+from torchpet.io.scans.scatter import energy_for, stated_in, with_estimate
 from torchpet.io.scans.sinograms import read_sinograms, summed
 from torchpet.io.scans.stir.plane_corrections import correct_planes
 from torchpet.io.scans.stir.span_options import interfile_of
@@ -39,7 +40,10 @@ def read_sinogram_scan(file: ScanFile, options: Options) -> Scan:
     own_grid = stored_grid(file, layout, options.plane_spacing, chosen)
     grid = chosen_grid(own_grid, options.image_size, options.pixel_size, layout.convention)
     truth = truth_on(grid, file, own_grid)
-    grid = chosen.picked_grid(grid)
+    grid, energy = chosen.picked_grid(grid), None
+    if file.is_interfile:
+        stated = stated_in(file.rebinned.data.header)
+        energy = energy_for(options, stated, chosen.summed_grid(grid))
 
     names = ("mask", "factors", "background", "delayeds", *["additive"] * (not file.is_interfile))
     sources = {name: getattr(options, name) for name in names}
@@ -61,7 +65,7 @@ def read_sinogram_scan(file: ScanFile, options: Options) -> Scan:
         mu_map = MuMap(chosen.pick(stored_mu.mu), chosen.picked_grid(stored_mu.grid))
 
     bins: dict[str, Any] = summed(sinograms, chosen)
-    return Scan(
+    scan = Scan(
         geometry=geometry,
         grid=chosen.summed_grid(grid),
         truth=None if truth is None else chosen.sum(chosen.pick(truth)) / chosen.group,
@@ -71,6 +75,7 @@ def read_sinogram_scan(file: ScanFile, options: Options) -> Scan:
         mu_map=None if mu_map is None else _averaged(mu_map, chosen),
         **bins,
     )
+    return with_estimate(scan, options, energy, file.rebinned.data.radius) if energy else scan
 
 
 def _averaged(picked: MuMap, planes: Planes) -> MuMap:

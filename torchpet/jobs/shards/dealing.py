@@ -9,6 +9,8 @@ from torchpet.errors import InputError
 from torchpet.grid import Grid
 from torchpet.jobs.shards.leader import Leader
 from torchpet.scan import Events, Lines, ObliqueSinograms, ParallelBeam, Scan
+from torchpet.scan.mu_map import MuMap
+from torchpet.scan.scatter import Scatter
 
 _GEOMETRIES = {kind.__name__: kind for kind in (ParallelBeam, Lines, Events, ObliqueSinograms)}
 #: The fields that a data term needs, beside the geometry and the grid.
@@ -41,7 +43,19 @@ def _message(shard: Scan) -> dict[str, Any]:
         "geometry": geometry.arrays(),
         "grid": [grid.shape, grid.pixel_size, grid.plane_spacing],
         "fields": {name: getattr(shard, name) for name in _SENT},
+        "scatter": None if shard.scatter is None else _of_scatter(shard.scatter),
     }
+
+
+def _of_scatter(scatter: Scatter) -> dict[str, Any]:
+    mu = scatter.mu_map
+    return {**scatter.arrays(), "mu": mu.mu, "spacing": mu.grid.spacing, "centre": mu.centre}
+
+
+def _scatter_in(message: Mapping[str, Any]) -> Scatter:
+    mu, (plane_spacing, pixel_size, _) = message["mu"], message["spacing"]
+    grid = Grid(mu.shape, pixel_size, plane_spacing)
+    return Scatter.of(message, MuMap(mu, grid, message["centre"]))
 
 
 def scan_in(message: Mapping[str, Any]) -> Scan:
@@ -50,4 +64,5 @@ def scan_in(message: Mapping[str, Any]) -> Scan:
     grid = Grid(tuple(shape), *spacing)
     geometry = _GEOMETRIES[message["kind"]](**message["geometry"])
     ones = np.ones(message["fields"]["counts"].shape)
-    return Scan(ones, grid=grid, geometry=geometry).with_bins(**message["fields"])
+    scatter = None if message["scatter"] is None else _scatter_in(message["scatter"])
+    return Scan(ones, grid=grid, geometry=geometry).with_bins(**message["fields"], scatter=scatter)

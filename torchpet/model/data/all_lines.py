@@ -9,6 +9,7 @@ from torchpet.scan.pools import Sample
 
 _MOST_BINS = 400_000  # with time of flight, each line gets as many offsets as fit in so many
 _MOST_OFFSETS = 256
+_GOLDEN = (5**0.5 - 1) / 2  # whose multiples fill the unit interval evenly
 
 
 class AllLines(NamedTuple):
@@ -68,6 +69,8 @@ def all_lines(scan: Scan) -> AllLines | None:
     if flight["tof_bin"] and round(parts) <= count:
         count, within = round(parts), np.full((size, 1), 0.5)
         parts = count
+    elif scan.scatter is not None:  # it peaks in time, and its total must be precise
+        within = (np.arange(size)[:, None] * _GOLDEN) % 1
     else:
         within = np.random.default_rng(0).random((size, 1))
     offsets = ((np.arange(count) + within) / count - 0.5) * (scan.tof_window or 0)

@@ -12,6 +12,7 @@ from torchpet.io.scans.options import Options
 from torchpet.io.scans.quantities import list_in_its_quantity
 from torchpet.io.scans.scan_file import named_array
 from torchpet.io.scans.scan_grid import adjusted_grid, require_own_grid
+from torchpet.io.scans.scatter import Stated, energy_for, with_estimate
 from torchpet.physics.acquisition import Acquisition
 from torchpet.physics.binning.choice import scan_of_acquisition
 from torchpet.physics.list_grid import suited_grid
@@ -25,9 +26,11 @@ _SMALL = 50_000  # voxels: a usual grid up to this size is quick to sample as it
 
 def scan_of_list(decoded: Acquisition, options: Options) -> Scan:
     binned = None if options.binned == "auto" else bool(options.binned)
-    return scan_of_acquisition(
-        with_options(decoded, options), window_of(options), readers(), binned
-    )
+    acquisition = with_options(decoded, options)
+    stated = Stated(decoded.energy_window, decoded.energy_resolution)
+    energy = energy_for(options, stated, acquisition.grid, decoded.supplied.background is not None)
+    scan = scan_of_acquisition(acquisition, window_of(options), readers(), binned)
+    return with_estimate(scan, options, energy, decoded.scanner.radius) if energy else scan
 
 
 def with_options(decoded: Acquisition, options: Options) -> Acquisition:

@@ -49,6 +49,7 @@ def decode_event_file(file: ScanFile, options: Options) -> Acquisition:
     scatter = _per_event(file, "background", options.background) if names_scatter(options) else None
     if (branching := file.scalar("branching_ratio")) is not None:
         number("branching_ratio", branching, above=0, most=1)
+    window = file.array("energy_window", None)
     return Acquisition(
         scanner,
         EventColumns(file.arrays, len(scanner.crystals), file.scalar("duration")),
@@ -60,6 +61,8 @@ def decode_event_file(file: ScanFile, options: Options) -> Acquisition:
         tof_bin=file.scalar("tof_bin"),
         half_life=file.scalar("half_life"),
         branching_ratio=branching,
+        energy_window=None if window is None else tuple(window.ravel().tolist()),
+        energy_resolution=file.scalar("energy_resolution"),
         activity_unit=file.text("activity_unit") or ("a.u." if area is None else DECAYS),
         supplied=Supplied(
             factors=_per_event(file, "factors", options.factors),

@@ -11,6 +11,7 @@ from torchpet.io.scans.lists.mmr_dead_time import SinglesRates
 from torchpet.io.scans.lists.siemens_header import SiemensHeader, header_beside, is_list_header
 from torchpet.io.scans.lists.words import WordEvents, Words
 from torchpet.io.scans.options import Kind, Options
+from torchpet.io.scans.scatter import stated_in
 from torchpet.physics.acquisition import Acquisition
 from torchpet.scan import Scan
 
@@ -57,6 +58,7 @@ def decode_mmr(path: Path, options: Options) -> Acquisition:
         start = header.integer("data offset in bytes", 0, least=0)
         half_life = header.number("isotope gamma halflife (sec)", 0)
         branching = header.number("isotope branching factor", 0)
+        energy = stated_in(header)
         stated = header.integer("%total listmode word counts", 0, least=0)
         shape, spacing = (mmr_scanner.RINGS, _SIDE, _SIDE), mmr_scanner.RING_SPACING
         in_scanner = centred_affine(shape, (-_PIXEL_SIZE, -_PIXEL_SIZE, spacing))
@@ -77,6 +79,8 @@ def decode_mmr(path: Path, options: Options) -> Acquisition:
         per_second=True,
         half_life=half_life if half_life > 0 else None,
         branching_ratio=branching if 0 < branching <= 1 else None,
+        energy_window=energy.window,
+        energy_resolution=energy.resolution,
         grid=grid,
         has_usual_grid=True,
         notes=(short,) * (count < stated),

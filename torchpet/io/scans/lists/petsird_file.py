@@ -50,6 +50,11 @@ def decode_petsird(path: Path, options: Options) -> Acquisition:
             alignment = np.vstack([info.gantry_alignment.matrix, [0, 0, 0, 1]])
             grid = replace(grid, placement=alignment @ grid.affine)
     acquisition = Acquisition(events.scanner, events, grid, per_second=True, has_usual_grid=True)
+    edges = [float(edge) for bins in info.event_energy_bin_edges for edge in bins.edges]
+    if len(edges) > 1:  # all its windows are counted together
+        acquisition.energy_window = min(edges), max(edges)
+    if resolutions := [float(x) for x in info.energy_resolution_at_511 if x > 0]:
+        acquisition.energy_resolution = sum(resolutions) / len(resolutions)
     if (flight := events.flight) is not None:
         acquisition.tof_fwhm, acquisition.tof_bin = flight.fwhm, flight.width
         acquisition.tof_window = flight.width * len(flight.centres)

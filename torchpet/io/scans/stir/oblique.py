@@ -7,6 +7,7 @@ from torchpet.io.interfile import Header
 from torchpet.io.scans.mu_maps import read_mu_map
 from torchpet.io.scans.options import Kind, Options
 from torchpet.io.scans.scan_grid import adjusted_grid
+from torchpet.io.scans.scatter import energy_for, stated_in, with_estimate
 from torchpet.io.scans.stir.companions import Companion
 from torchpet.io.scans.stir.flight import has_flight
 from torchpet.io.scans.stir.grids import default_grid
@@ -31,6 +32,7 @@ def read_oblique(path: Path, options: Options) -> Scan:
 def read_in_3d(data: ProjectionData, own_grid: Grid, options: Options) -> Scan:
     require_prompts(data.header)
     grid = adjusted_grid(own_grid, None, options)[0]
+    energy = energy_for(options, stated_in(data.header), grid)
 
     def companion(name: str) -> Companion | None:
         source = getattr(options, name)
@@ -52,4 +54,5 @@ def read_in_3d(data: ProjectionData, own_grid: Grid, options: Options) -> Scan:
     check_span_options(data, options)
     if options.mu_map is not None:
         acquisition.mu_map = read_mu_map(options.mu_map, options.mu_unit, grid, options.kvp)
-    return scan_of_sinograms(acquisition, options.binned)
+    scan = scan_of_sinograms(acquisition, options.binned)
+    return with_estimate(scan, options, energy, data.radius) if energy else scan

@@ -56,6 +56,14 @@ _SCANNERS: dict[str, tuple[float, ...]] = {
     "HYPERimage": (22, 490, 20.794, 0.3, 0.14, 0.14),
 }
 _BY_NAME = {plain(name): row for names, row in _SCANNERS.items() for name in names.split(",")}
+# The usual energy window in keV, and the energy resolution, as far as they are known.
+_ENERGIES: dict[str, tuple[tuple[float, float] | None, float | None]] = {
+    "Siemens mMR": ((430, 610), 0.145),
+    "Siemens mCT": ((435, 650), None),
+    "Siemens Vision 600": ((435, 585), None),
+    "Signa PET/MR": (None, 0.105),
+    **{f"Discovery MI{n}": (None, 0.094) for n in ("", 3, 4, 5, 6)},
+}
 _ONLY_IN_STIR = ("philips", "allegro", "gemini", "upenn", "hidac", "safir")
 
 
@@ -69,6 +77,12 @@ def complete(header: Header) -> None:
                 header.assume(key, None)
             if number < len(row) and row[number] > 0:
                 header.assume(names[0], row[number])
+
+
+def known_energy(header: Header) -> tuple[tuple[float, float] | None, float | None]:
+    """The window and the resolution of its 'originating system', by any of that one's names."""
+    row = _BY_NAME.get(header.word("originating system", "").replace("biographmmr", "mmr"))
+    return next((x for name, x in _ENERGIES.items() if _BY_NAME[plain(name)] == row), (None, None))
 
 
 def depth_of_interaction(header: Header) -> float:
