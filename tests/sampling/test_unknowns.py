@@ -16,6 +16,7 @@ from torchpet.kernels.layout import chains_innermost
 from torchpet.kernels.poisson import poisson_energy, poisson_gradient
 from torchpet.kernels.separable import blur
 from torchpet.model.assembly import assemble
+from torchpet.model.curvature import Curvature
 from torchpet.model.target import Target
 from torchpet.sampling.chains import Chains
 from torchpet.sampling.starts import picked, scattered
@@ -223,3 +224,16 @@ def test_unknowns_are_stored_reported_and_logged_by_name(tmp_path):
         assert f">{name}<" in report
         assert events.Scalars(f"unknowns/{name}")
         assert events.Scalars(f"result/{name}/mean")[-1].value == pytest.approx(values.mean())
+
+
+def test_a_positive_unknowns_curvature_is_its_information_away_from_the_mode():
+    """With no counts from the image, Φ's Gauss-Newton curvature in the white scale is sd² Σ y."""
+    counts = np.random.default_rng(0).poisson(400, (4, 5))
+    angles, grid = np.arange(4) * np.pi / 4, torchpet.Grid((6, 6))
+    scan = torchpet.Scan(counts, angles, np.arange(5.0) - 2, grid, background=100.0)
+    parts = {"reparametrization": torchpet.Exp(1.0), "likelihood": torchpet.Poisson(0.5)}
+    posterior = assemble(scan, **parts, dtype=torch.float64)
+    z, white = torch.full_like(posterior.start, -30), torch.zeros(1, 1).double()
+    curvature = Curvature(Target(posterior), z, white)
+    found = curvature(torch.zeros(16, 6, 6).double(), torch.ones(16, 1).double())[1]
+    assert float(found[0]) == pytest.approx(1 + 0.25 * counts.sum(), rel=1e-3)

@@ -60,4 +60,9 @@ class Curvature:
         """Those two, and the gradient with respect to the unknowns while u is held fixed."""
         into = self._unknowns.split(torch.zeros_like(white))
         conditional = self._target.given(self._unknowns.split(white))
-        return *conditional.call(self._gradients, z, into), self._unknowns.join(into)
+        gradients = conditional.call(self._gradients, z, into)
+        # A positive unknown is an exponential, whose second derivative is left out too.
+        for name, change in self._unknowns.split(white - self._white).items():
+            if (own := self._unknowns.by_name[name]).positive:
+                into[name] = into[name] * torch.exp(-own.sd / own.centre * change)
+        return *gradients, self._unknowns.join(into)

@@ -15,8 +15,9 @@ from torchpet.sampling.hmc import HMC, HMCState, Passengers
 from torchpet.sampling.sampler import Info, Sampler
 from torchpet.sampling.sheared import Shear, ShearedHMC
 
-# Of x, whose frequency is about 1. Going beyond a quarter turn helps an unknown that is tied to z.
-_SPEED = 1.3
+# Radians that a path turns x by, whose frequency is about 1. A little over a quarter turn helps an
+# unknown that is tied to z. Near a half turn it would swing to its mirror image and keep its size.
+_TURN, _LONGEST_STEP = 1.75, 0.4
 _RATE = 0.3  # of the running curvatures, for 16 chains
 
 
@@ -37,9 +38,9 @@ class _Point(NamedTuple):
 
 
 class _Unknowns(Passengers):
-    def __init__(self, sheared: ShearedHMC, start: _Point) -> None:
+    def __init__(self, sheared: ShearedHMC, start: _Point, speed: float) -> None:
         self._target, self._shear = sheared.target, Shear(*sheared.axes)
-        self._speeds = _SPEED * sheared.scales
+        self._speeds = speed * sheared.scales
         self.white, self.force, self.momentum = start.white, start.force, -start.momentum
 
     def begin(self, kick: float) -> None:
@@ -74,7 +75,8 @@ def joint_step(
     velocity, step_size, steps = sampler.next_path(state, generator)
     momentum = sheared.next_momentum(white, generator)
     turned = _Point(*state[:3], None, white, force, -momentum)
-    moving = _Unknowns(sheared, turned)
+    speed = min(_TURN / sampler.path_length, _LONGEST_STEP / sampler.step_size)
+    moving = _Unknowns(sheared, turned, speed)
     proposal, log_ratio = sampler.follow(state, velocity, step_size, steps, moving)
     log_ratio += _half_square(white) + _half_square(momentum)
     log_ratio -= _half_square(moving.white) + _half_square(moving.momentum)
