@@ -11,6 +11,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import torch
 from scipy.ndimage import binary_erosion
 
 import torchpet as tp
@@ -22,7 +23,9 @@ _UNIFORM = 0.2  # the most by which a region's voxel differs from the usual leve
 
 
 def coarsened(truth: np.ndarray, by: int) -> np.ndarray:
-    return truth.reshape([x for n in truth.shape for x in (n // by, by)]).mean((1, 3, 5))
+    """Cubes need not divide the truth, since the regions keep clear of its edges."""
+    shape = [-(-n // by) for n in truth.shape]
+    return torch.nn.functional.adaptive_avg_pool3d(torch.from_numpy(truth)[None], shape)[0].numpy()
 
 
 def regions_of(truth: np.ndarray) -> list[np.ndarray]:
@@ -38,7 +41,8 @@ def main() -> None:
     add = parser.add_argument
     add("folders", type=Path, nargs="+")
     add("--parts", type=int, default=5, help="independent scans from each folder")
-    add("--coarser", type=int, default=1, help="a divisor of the truth's sizes, for larger voxels")
+    add("--coarser", type=int, default=1, help="so many times the truth's voxels")
+    add("--first", type=int, help="run only so many of each folder's parts")
     add("--draws", type=int, default=60)
     options = parser.parse_args()
     row("scan", "part", "region", "error", "95% interval", "holds")
@@ -47,7 +51,7 @@ def main() -> None:
     for folder in options.folders:
         truth = coarsened(truth_of(folder), options.coarser) / options.parts
         raw, events = acquisition_of(folder, image_size=truth.shape[1:], image_planes=len(truth))
-        for part in range(options.parts):
+        for part in range(options.first or options.parts):
             scan = scan_of(replace(raw, truth=None), events.where(slice(part, None, options.parts)))
             with tempfile.TemporaryDirectory() as out:
                 engine = tp.Engine(draws=options.draws)
