@@ -15,3 +15,10 @@ def background_variance(scan: Scan) -> float:
     if scan.sample is None or np.isnan(Sample.of(scan.sample).background).any():
         return 0.0
     return scan.background_total or 0.0
+
+
+def shard_background_variance(scan: Scan, shard: Scan) -> float:
+    """The same for one shard of the list, whose randoms are a fixed fraction of the whole's."""
+    if not (total := scan.background_total):
+        return 0.0
+    return background_variance(scan) * ((shard.background_total or 0.0) / total) ** 2

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchpet.model.data.term import LocalData
 from torchpet.model.unknowns import Position
-from torchpet.physics.counting_error import background_variance
+from torchpet.physics.counting_error import shard_background_variance
 from torchpet.scan import Scan, pools
 from torchpet.scan.events import Events
 from torchpet.selection.misfit.absorption import absorb
@@ -49,10 +49,8 @@ def _background(data: LocalData, at: Position, scan: Scan, image: Tensor) -> Sco
     if not information > 0:
         return None
     least = max(least_background(_total([sensitivity * image]), background), _LEAST_BACKGROUND)
-    size, variance = score / information, 1 / information
-    if (counting := background_variance(scan)) and (total := scan.background_total):
-        # The model may hold more than the randoms, and ``data`` may be one shard of the list.
-        variance += counting * ((data.scan.background_total or 0) / total / background) ** 2
+    size = score / information
+    variance = 1 / information + shard_background_variance(scan, data.scan) / background**2
     return Score(size, abs(size) / math.sqrt(variance), least)
 
 
