@@ -11,6 +11,7 @@ from torchpet.io.images import read_on_grid, write_nifti
 from torchpet.io.scans import read_scan, write_scan
 from torchpet.jobs.simulate import simulate
 from torchpet.scan.line_integrals import line_integrals
+from torchpet.simulation.events import simulate_events
 from torchpet.simulation.phantoms import phantom, phantom_mu_map
 from torchpet.simulation.simulate import simulate as simulate_in_memory
 
@@ -29,11 +30,12 @@ def test_the_default_scan():
 
 
 def test_the_public_function_has_the_same_options_and_defaults():
-    public, inner = (
+    public, of_sinograms, of_lists = (
         {name: p.default for name, p in inspect.signature(f).parameters.items()}
-        for f in (simulate, simulate_in_memory)
+        for f in (simulate, simulate_in_memory, simulate_events)
     )
-    assert public == inner | {"events": False, "tof_fwhm": 0.0}
+    assert public == of_sinograms | of_lists | {"events": False, "ct": False}
+    assert public == of_lists | of_sinograms | {"events": False, "ct": False}
 
 
 def test_counts_are_poisson_about_the_stored_model():
