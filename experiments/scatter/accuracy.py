@@ -54,21 +54,33 @@ def grouped(values: np.ndarray) -> np.ndarray:
     return values.sum((2, 3))
 
 
-def score(name: str, raw: Acquisition, events: EventPiece, kinds: np.ndarray) -> None:
-    scan, seconds = scan_of(raw, events)
+def true_scatter(raw: Acquisition, events: EventPiece, kinds: np.ndarray) -> np.ndarray:
+    """The scattered events, in the bins of ``scan_of``."""
     histogram = Histogram(binning_of(raw, None if events.tof is None else events.tof[: 2**20]))
     histogram.add(events.where(np.isin(kinds, (1, 2))))
-    true, ours = histogram.counts, scan.expected_scatter()
-    through = depths(scan.mu_map, scan.geometry, raw.scanner.radius) > _THROUGH_THE_BODY
-    theirs = grouped(true * through)
-    errors = grouped(ours * through)[theirs > _FEWEST] / theirs[theirs > _FEWEST] - 1
+    return histogram.counts
+
+
+def error_cells(estimate: np.ndarray, true: np.ndarray, depth: np.ndarray) -> list[str]:
+    """The error in all, through the body, and in its groups. ``depth`` is each line's ∫ μ dl."""
+    through = depth > _THROUGH_THE_BODY
+    found, wanted = grouped(estimate * through), grouped(true * through)
+    errors = found[wanted > _FEWEST] / wanted[wanted > _FEWEST] - 1
+    return [
+        f"{estimate.sum() / true.sum() - 1:+.1%}",
+        f"{found.sum() / wanted.sum() - 1:+.1%}",
+        f"{errors.min():+.1%} to {errors.max():+.1%} in {len(errors)}",
+    ]
+
+
+def score(name: str, raw: Acquisition, events: EventPiece, kinds: np.ndarray) -> None:
+    scan, seconds = scan_of(raw, events)
+    depth = depths(scan.mu_map, scan.geometry, raw.scanner.radius)
     row(
         name,
         f"{scan.counts.size:,}",
         f"{seconds:.1f} s",
-        f"{ours.sum() / true.sum() - 1:+.1%}",
-        f"{(ours * through).sum() / theirs.sum() - 1:+.1%}",
-        f"{errors.min():+.1%} to {errors.max():+.1%} in {len(errors)}",
+        *error_cells(scan.expected_scatter(), true_scatter(raw, events, kinds), depth),
         ", ".join(f"{x:.2f}" for x in scan.scatter.amplitudes.values()),
     )
 

@@ -123,12 +123,11 @@ def whole_run(folder: Path, out: Path, overrides: list[str]) -> Cost:
 
 
 def stirs_run(folder: Path, program: Path) -> Cost:
-    """Conda's STIR must be told where its own files are, unless its environment is active."""
-    own = next(program.parents[1].glob("share/STIR-*/config"), None)
-    config = {"STIR_CONFIG_DIR": str(own)} if own else {}
     with tempfile.TemporaryDirectory() as scratch:
         parameters = apart(stir_osem.prepare, folder / "events.npz", Path(scratch))
-        return timed([str(program), parameters.name], Path(scratch), **config)
+        return timed(
+            [str(program), parameters.name], Path(scratch), **stir_osem.environment(program)
+        )
 
 
 def runs(folder: Path, out: Path, options: argparse.Namespace) -> None:

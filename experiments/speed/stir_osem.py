@@ -18,7 +18,7 @@ SPAN, ITERATIONS, SUBSETS = 11, 3, 21
 
 _HEADER = """!INTERFILE :=
 !imaging modality := PT
-name of data file := prompts.s
+name of data file := {data}
 originating system := userdefined
 !version of keys := STIR6.0
 !type of data := PET
@@ -56,8 +56,8 @@ Number of crystals per block in transaxial direction := 1
 Number of detector layers := 1
 Number of crystals per singles unit in axial direction := 1
 Number of crystals per singles unit in transaxial direction := 1
-End scanner parameters :=
-number of time frames := 1
+{scanner_keys}End scanner parameters :=
+{exam_keys}number of time frames := 1
 !END OF INTERFILE :=
 """
 _PARAMETERS = """OSMAPOSLParameters :=
@@ -132,6 +132,24 @@ def sinogram(first: np.ndarray, second: np.ndarray, ring: Ring) -> np.ndarray:
     return np.bincount(index, minlength=np.prod(shape))
 
 
+def header(
+    data: str, ring: Ring, segments: list[Segment], scanner_keys: str = "", exam_keys: str = ""
+) -> str:
+    """The Interfile header of the sinograms in the file ``data``. Further keys are whole lines."""
+    sizes, lows, highs = (",".join(map(str, x)) for x in zip(*segments, strict=True))
+    lengths = {"diameter": 2 * ring.radius, "spacing": ring.spacing, "bin_size": ring.bin_size}
+    lengths = {name: mm / 10 for name, mm in lengths.items()}
+    axial = {"segments": len(segments), "sizes": sizes, "lows": lows, "highs": highs}
+    keys = {"scanner_keys": scanner_keys, "exam_keys": exam_keys}
+    return _HEADER.format(data=data, ring=ring, **axial, **lengths, **keys)
+
+
+def environment(program: Path) -> dict[str, str]:
+    """Conda's STIR must be told where its own files are, unless its environment is active."""
+    own = next(program.parents[1].glob("share/STIR-*/config"), None)
+    return {"STIR_CONFIG_DIR": str(own)} if own else {}
+
+
 def prepare(events: Path, folder: Path) -> Path:
     """Write the prompts' sinogram and OSEM's parameters into ``folder``, and return the latter.
 
@@ -145,11 +163,7 @@ def prepare(events: Path, folder: Path) -> Path:
     ring = Ring.of(crystals)
     counts = sum(sinogram(*crystals[pairs[part].T], ring) for part in ranges((len(pairs),)))
     np.asarray(counts, "<f4").tofile(folder / "prompts.s")
-    sizes, lows, highs = (",".join(map(str, x)) for x in zip(*ring.segments(), strict=True))
-    lengths = {"diameter": 2 * ring.radius, "spacing": ring.spacing, "bin_size": ring.bin_size}
-    lengths = {name: mm / 10 for name, mm in lengths.items()}
-    segments = {"segments": len(ring.segments()), "sizes": sizes, "lows": lows, "highs": highs}
-    (folder / "prompts.hs").write_text(_HEADER.format(ring=ring, **segments, **lengths))
+    (folder / "prompts.hs").write_text(header("prompts.s", ring, ring.segments()))
     # STIR needs subsets of equal size.
     subsets = max(n for n in range(1, SUBSETS + 1) if ring.views % n == 0)
     settings = {"subsets": subsets, "updates": ITERATIONS * subsets, "side": side | 1}
