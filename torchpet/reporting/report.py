@@ -197,7 +197,7 @@ def _kinds_of_counts(result: Result) -> list[Plot]:
     if (scatter := result.scan.scatter) is None:
         return []
     own = scatter.profile({name: result.unknowns[name].mean() for name in scatter.amplitudes})
-    rows = np.stack([own.prompts, own.trues, own.scatter, own.randoms]) / (own.s[1] - own.s[0])
+    rows = np.stack([own.prompts, own.trues, own.scatter, own.randoms]) / np.diff(own.s).min()
     drawn = plot("Counts by distance from the axis", ("s (mm)", own.s), ("counts per mm", rows))
     return [replace(drawn, legend=("prompts", "trues", "scatter", "randoms"))]
 

@@ -50,13 +50,25 @@ def with_scatter(scan: Scan, energy: Energy, radius: float, ranks: Readers) -> S
     table, amplitudes, bases = _alternated(pools, body, extent, energy, timing)
     _check_scale(amplitudes["scatter_single"])
 
-    s = ((np.arange(RADIALS) + 0.5) * 2 / RADIALS - 1) * extent.reach
-    counts = (pools.plain.prompts, pools.plain.randoms, *(pools.plain.norm * bases))
-    sums = np.array([s, *(x.sum((0, 1, 3, 4)) for x in counts)])
+    sums = _profile(pools, bases, extent.reach)
     notes = tuple(note for note in scan.notes if note != NO_SCATTER)
     scan = scan.with_bins(scatter=Scatter(table, amplitudes, scan.mu_map, sums), notes=notes)
     is_unbounded = timing and scan.sensitivity is not None and scan.tof_window is None
     return scan.with_bins(tof_window=table.tof_window) if is_unbounded else scan
+
+
+def _profile(pools: Pools, bases: np.ndarray, reach: float) -> np.ndarray:
+    """The rows of ``Scatter.sums``. Some pools hold a radial bin more, which is evened out."""
+    from scipy.ndimage import gaussian_filter1d
+
+    s = ((np.arange(RADIALS) + 0.5) * 2 / RADIALS - 1) * reach
+    norm, *sums = (
+        x.sum((0, 1, 3, 4))
+        for x in (pools.plain.norm, *pools.plain[:2], *(pools.plain.norm * bases))
+    )
+    has_lines = norm > 0
+    s, norm, counts = s[has_lines], norm[has_lines], np.array(sums)[:, has_lines]
+    return np.vstack([s, counts * gaussian_filter1d(norm, RADIALS / 8) / norm])
 
 
 def _timing(scan: Scan, radius: float) -> Timing | None:
