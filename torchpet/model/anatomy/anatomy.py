@@ -1,6 +1,7 @@
 """The component that multiplies the field's activity by what anatomy says of it."""
 
 import os
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -43,6 +44,7 @@ class Anatomy(Component):
             ``auto`` is 1 mm, or half a pixel. 0 says that they are exact.
         image: An MR or CT image, given likewise. Its classes of intensity get levels too.
         names: A FreeSurfer or BIDS look-up table of the labels' names.
+        groups: Composite regions for the run's table: each name with its labels, or a file of them.
     """
 
     def __init__(
@@ -51,6 +53,7 @@ class Anatomy(Component):
         error: float | str = AUTO,
         image: Source | None = None,
         names: str | os.PathLike[str] | None = None,
+        groups: str | os.PathLike[str] | Mapping[str, Any] | None = None,
     ) -> None:
         super().__init__()
         self.error = auto_or_number("anatomy.error", error, least=0)
@@ -58,6 +61,8 @@ class Anatomy(Component):
             raise InputError(
                 "anatomy.error and anatomy.names describe labels. Give anatomy.labels."
             )
+        if labels is None and groups is not None:
+            raise InputError("anatomy.groups joins labels. Give anatomy.labels.")
         self.label_image = None if labels is None else FineLabels(labels)
         self.guide_image = None if image is None else FineImage(image)
 
