@@ -1,5 +1,6 @@
 """The commands, each a thin caller of the Python function of its name."""
 
+import inspect
 import os
 import sys
 from argparse import Namespace
@@ -89,18 +90,27 @@ def check(options: Namespace) -> None:
 
 
 def regions(options: Namespace) -> None:
-    table = torchpet.regions(
-        options.run,
-        options.labels,
-        reference=options.reference,
-        names=options.names,
-        out=options.out,
-    )
+    table = torchpet.regions(options.run, out=options.out, **_for_regions(options))
     _show_regions(table)
     if table.attrs["partial_volume"]:
         print(
             "The intervals leave out partial volume, which biases a region outlined along an edge."
         )
+
+
+def tabulate(options: Namespace) -> None:
+    given = _for_regions(options)
+    table = torchpet.tabulate(options.folder, regions=options.regions, out=options.out, **given)
+    rows = f"{len(table)} rows of regions from {table['run'].nunique()}" if "run" in table else ""
+    print(f"Wrote {options.out}, with {rows or len(table)} runs.")
+    if left_out := table.attrs["left_out"]:
+        print(f"Left out: {len(left_out)}. The warnings say why.")
+
+
+def _for_regions(options: Namespace) -> dict[str, Any]:
+    """The arguments of ``torchpet.regions`` that were given, each under its own name."""
+    names = inspect.signature(torchpet.regions).parameters.keys() - {"run", "out"}
+    return {key: x for key, x in vars(options).items() if key in names and x is not None}
 
 
 def compare(options: Namespace) -> None:

@@ -65,6 +65,8 @@ def _single(command: Command, folder: str) -> None:
 
 
 def _sweep(command: Command, config: DictConfig) -> None:
+    from torchpet.io.runs.sweeps import write_plan
+
     if "hydra.run.dir" in map(key_of, command.overrides):
         raise InputError("hydra.run.dir is for a single run. A sweep takes hydra.sweep.dir.")
     directions = config.hydra.sweeper.get("direction")
@@ -80,6 +82,8 @@ def _sweep(command: Command, config: DictConfig) -> None:
     overrides = [*command.overrides, "hydra.mode=MULTIRUN"]
     try:
         with _made(folder), in_force(config), watching(places):
+            if jobs := sweep.jobs(_sweep_dir(config)):
+                write_plan(Path(folder), jobs)
             command.hydra.multirun(command.options.config_name, task, overrides)
     except BaseException as error:
         again = shlex.quote(_sweep_dir(config))

@@ -46,6 +46,10 @@ The intervals leave out calibration drift, decay, dose, repositioning and test-r
 example:
   torchpet compare before after --threshold 0.3 --out change.csv"""
 
+_TABULATE_EXAMPLES = """examples:
+  torchpet tabulate runs/sweep --out runs.csv
+  torchpet tabulate runs/cohort --regions --reference 8 47 --out uptake.csv"""
+
 _SIMULATE_EXAMPLES = """examples:
   torchpet simulate out=scan.npz simulation.phantom=body simulation.counts=1e6
   torchpet simulate out=scan.npz simulation.image=activity.nii.gz
@@ -118,6 +122,9 @@ def _parser() -> argparse.ArgumentParser:
         "regions", "Give the uptake in labelled regions, with its uncertainty.", _REGIONS_EXAMPLES
     )
     compare = command("compare", "Give each region's change from run A to B.", _COMPARE_EXAMPLES)
+    tabulate = command(
+        "tabulate", "Write one table of many runs, or of their regions.", _TABULATE_EXAMPLES
+    )
     resume = command("resume", "Go on with a stopped run, or lengthen a finished one.")
     export = command("export", "Write a run's maps as DICOM PET series, for research.")
     for question in (check, regions, resume, export):
@@ -142,9 +149,13 @@ def _parser() -> argparse.ArgumentParser:
         metavar="LABELS",
         help="a label image, DICOM SEG or RT structure set; by default, the run's",
     )
-    regions.add_argument(
-        "--reference", type=int, nargs="+", metavar="LABEL", help="add ratios to this region"
-    )
+    tabulate.add_argument("folder", metavar="FOLDER", help="a sweep's folder, or any with runs")
+    tabulate.add_argument("--regions", action="store_true", help="a row for each run and region")
+    tabulate.add_argument("--labels", metavar="FILE", help="for all runs; by default, each one's")
+    for uptake in (regions, tabulate):
+        uptake.add_argument(
+            "--reference", type=int, nargs="+", metavar="LABEL", help="add ratios to this region"
+        )
 
     compare.add_argument("a", metavar="A", help="the folder of the first run")
     compare.add_argument("b", metavar="B", help="that of the second")
@@ -154,9 +165,11 @@ def _parser() -> argparse.ArgumentParser:
     compare.add_argument(
         "--reference", type=int, nargs="+", metavar="LABEL", help="compare ratios to this region"
     )
-    for table in (regions, compare):
+    for table in (regions, compare, tabulate):
         table.add_argument("--names", metavar="FILE", help="a FreeSurfer LUT or a BIDS dseg.tsv")
-        table.add_argument("--out", metavar="FILE.csv", help="where the table goes")
+        table.add_argument(
+            "--out", required=table is tabulate, metavar="FILE.csv", help="where the table goes"
+        )
 
     export.add_argument("--out", required=True, metavar="DIR", help="where the series go")
     export.add_argument(

@@ -1,5 +1,6 @@
 """What a sweep varies: the jobs to try before it starts, and the names of their folders."""
 
+import itertools
 import math
 import re
 from typing import cast
@@ -26,12 +27,19 @@ class Sweep:
         parsed = {o.key_or_group: o for o in OverridesParser.create().parse_overrides(texts)}
         self._varied = [key for key, override in parsed.items() if override.is_sweep_override()]
         axes = [_values(override) for override in parsed.values()]
+        self._swept = [_values(parsed[key]) for key in self._varied]
         listed = sweeper["_target_"].endswith(".BasicSweeper")
         self.size = math.prod(map(len, axes)) if listed else None
         self.trials = [
             [axis[min(index, len(axis) - 1)] for axis in axes if axis]
             for index in range(max([1, *map(len, axes)]))
         ]
+
+    def jobs(self, folder: str) -> list[list[str]]:
+        """Each job's swept overrides, if the jobs are known and all go into ``folder``."""
+        if self.size is None or any(f"${{{key}}}" in folder for key in self._varied):
+            return []
+        return list(map(list, itertools.product(*self._swept)))
 
     def job_name(self, *, _root_: DictConfig) -> str:
         """The job's number and the values that set it apart, such as ``3_seed=1,sampler=pcn``."""
