@@ -4,61 +4,53 @@ import math
 
 import numba
 import numpy as np
-from scipy import fft
+from scipy import fft, sparse
 
-from torchpet.analysis.draws import Draws
+from torchpet.analysis.regions import first_of_each
 from torchpet.grid import Grid
 
 _RADIUS = (3000 / (4 * math.pi)) ** (1 / 3)  # mm, of a sphere of 1 mL
 _POINTS = 64  # across the sphere at least, to find each pixel's share of it
-_MOST_SAMPLES = 4096  # of all chains: more would cost time, and hardly move an interval
-_LEAST_DRAWS = 16
 _BATCH_VALUES = 2**20  # that are transformed at once, or else one image
 
 
-def peak_draws(
-    draws: Draws, grid: Grid, region: np.ndarray, pixel: np.ndarray, share: np.ndarray
-) -> np.ndarray:
-    """Each region's peak, ``(chain, draw, region)``, for draws spread evenly through the run.
+class Peaks:
+    """Finds the regions' peaks. ``fractions`` is how much of each pixel each region fills.
 
-    The regions are as ``grid.labels.shares`` gives them. The sphere is centred on a pixel that
-    is at least half in the region; failing any, on one that is most in it. It may reach beyond
-    the region, and what of it is beyond the grid does not count.
+    The sphere is centred on a pixel that is at least half in the region; failing any, on one that
+    is most in it. It may reach beyond the region, and what of it is beyond the grid does not count.
     """
-    largest = np.maximum.reduceat(share, _starts(region))
-    kept = share >= np.minimum(largest, 0.5)[region]
-    starts, centres = _starts(region[kept]), np.array(np.unravel_index(pixel[kept], grid.shape))
 
-    sphere = _sphere(grid)
-    reach = np.array(sphere.shape) // 2
-    low = np.maximum(centres.min(1) - reach, 0)
-    high = np.minimum(centres.max(1) + reach + 1, grid.shape)
-    padded = [fft.next_fast_len(int(n), real=True) for n in high - low + 2 * reach]
-    spectrum = fft.rfftn(sphere, padded)
-    places = np.ravel_multi_index(tuple(centres + (reach - low)[:, None]), padded)
+    def __init__(self, grid: Grid, fractions: sparse.csr_array) -> None:
+        pairs = fractions.tocoo()
+        largest = np.maximum.reduceat(pairs.data, first_of_each(pairs.row))
+        kept = pairs.data >= np.minimum(largest, 0.5)[pairs.row]
+        self._starts = first_of_each(pairs.row[kept])
+        centres = np.array(np.unravel_index(pairs.col[kept], grid.shape))
 
-    batch, workers = max(1, _BATCH_VALUES // math.prod(padded)), numba.get_num_threads()
+        sphere = _sphere(grid)
+        reach = np.array(sphere.shape) // 2
+        low = np.maximum(centres.min(1) - reach, 0)
+        high = np.minimum(centres.max(1) + reach + 1, grid.shape)
+        self._box = (slice(None), *map(slice, low, high))
+        self._padded = [fft.next_fast_len(int(n), real=True) for n in high - low + 2 * reach]
+        self._spectrum = fft.rfftn(sphere, self._padded)
+        self._places = np.ravel_multi_index(tuple(centres + (reach - low)[:, None]), self._padded)
+        self._within = self._sums(np.ones((1, *(high - low)), np.float32))
 
-    def sums(images: np.ndarray) -> np.ndarray:
-        product = fft.rfftn(images, padded, workers=workers)
-        product *= spectrum
-        smooth = fft.irfftn(product, padded, overwrite_x=True, workers=workers)
-        return smooth.reshape(len(images), -1).take(places, axis=1)
+    def __call__(self, images: np.ndarray) -> np.ndarray:
+        """``(image, region)``."""
+        images, batch = images[self._box], max(1, _BATCH_VALUES // math.prod(self._padded))
+        parts = (images[i : i + batch] for i in range(0, len(images), batch))
+        means = (self._sums(part) / self._within for part in parts)
+        return np.concatenate([np.maximum.reduceat(part, self._starts, axis=1) for part in means])
 
-    within = sums(np.ones((1, *(high - low)), np.float32))
-    chains, length = draws.shape[:2]
-    stride = math.ceil(length / max(_MOST_SAMPLES // chains, _LEAST_DRAWS))
-    box = (slice(None), *map(slice, low, high))
-
-    def peaks(images: np.ndarray) -> np.ndarray:
-        means = (sums(images[i : i + batch]) / within for i in range(0, chains, batch))
-        return np.concatenate([np.maximum.reduceat(part, starts, axis=1) for part in means])
-
-    return np.stack([peaks(draws.images(draw)[box]) for draw in range(0, length, stride)], axis=1)
-
-
-def _starts(region: np.ndarray) -> np.ndarray:
-    return np.flatnonzero(np.diff(region, prepend=-1))
+    def _sums(self, images: np.ndarray) -> np.ndarray:
+        workers = numba.get_num_threads()
+        product = fft.rfftn(images, self._padded, workers=workers)
+        product *= self._spectrum
+        smooth = fft.irfftn(product, self._padded, overwrite_x=True, workers=workers)
+        return smooth.reshape(len(images), -1).take(self._places, axis=1)
 
 
 def _sphere(grid: Grid) -> np.ndarray:

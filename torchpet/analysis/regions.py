@@ -3,45 +3,55 @@
 import numpy as np
 from scipy import sparse
 
-from torchpet.analysis.diagnostics import marginals, mcse
+from torchpet.analysis.diagnostics import diagnose, marginals, mcse
 from torchpet.analysis.draws import Draws
+from torchpet.analysis.maps import RHAT_LIMIT
 
 _SIZED = ("sd", "hpdi_low", "hpdi_high", "mcse")
+_ROUNDING = 1e-5  # relative, of a quotient of sums in single precision
 
 
-def pixel_means(draws: Draws, region: np.ndarray, pixel: np.ndarray) -> np.ndarray:
-    """The mean of each region's pixels, ``(chain, draw, region)``, from pairs of their indices."""
-    sizes, pixels = np.bincount(region), int(np.prod(draws.shape[2:]))
-    average = sparse.csr_array((1 / sizes[region], (region, pixel)), (len(sizes), pixels))
+def first_of_each(region: np.ndarray) -> np.ndarray:
+    """Where each region begins, in indices of regions that are in order."""
+    return np.flatnonzero(np.diff(region, prepend=-1))
+
+
+def pixel_means(draws: Draws, fractions: sparse.csr_array) -> np.ndarray:
+    """The mean of each region's pixels, ``(chain, draw, region)``, from ``(region, pixel)``."""
+    sizes = fractions.sum(axis=1)
     means = np.empty((*draws.shape[:2], len(sizes)))
     for draw in range(draws.shape[1]):
-        means[:, draw] = [average @ image.ravel() for image in draws.images(draw)]
+        means[:, draw] = [fractions @ image.ravel() / sizes for image in draws.images(draw)]
     return means
 
 
-def region_statistics(
-    means: np.ndarray, totals: np.ndarray, sizes: np.ndarray, reference: np.ndarray
-) -> dict[str, np.ndarray]:
-    """Columns with a row for each region: its mean, total, and ratio to the ``reference``.
-
-    Each is computed draw by draw, so that the correlations between regions count. ``reference``
-    is true for the regions that make it up, if any do.
-    """
-    mean = marginals(means) | {"mcse": mcse(means)}
-    columns = {key: mean[key] for key in ("mean", *_SIZED, "ess", "rhat")} | {"pixels": sizes}
-    columns |= named("total", totals)
-    if reference.any():
-        columns |= named("ratio", ratios(means, sizes, reference))
-    return columns
+def volumes_of(means: np.ndarray, totals: np.ndarray, drawn: np.ndarray) -> np.ndarray:
+    """Each draw's volumes. They differ from those ``drawn`` where the outlines are sampled."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        volumes = totals.astype(np.float64) / means
+        return np.where(
+            np.isfinite(volumes) & (abs(volumes / drawn - 1) > _ROUNDING), volumes, drawn
+        )
 
 
-def ratios(means: np.ndarray, sizes: np.ndarray, reference: np.ndarray) -> np.ndarray:
-    """Each draw of the means, over that draw's mean in the reference regions taken as one."""
-    weights = sizes[reference] / sizes[reference].sum()
-    return means / (means[:, :, reference] @ weights)[:, :, None]
+def joint_means(means: np.ndarray, volumes: np.ndarray, members: np.ndarray) -> np.ndarray:
+    """Each draw's mean over each row of ``members``, its labels weighted by their volumes."""
+    return (means * volumes) @ members.T / (volumes @ members.T)
 
 
 def named(name: str, values: np.ndarray) -> dict[str, np.ndarray]:
     """The columns of one figure, from its draws ``(chain, draw, region)``."""
     statistics = marginals(values) | {"mcse": mcse(values)}
     return {name: statistics["mean"]} | {f"{name}_{key}": statistics[key] for key in _SIZED}
+
+
+def falls_short(values: np.ndarray, target_ess: float) -> np.ndarray:
+    """True for each region whose draws of a figure lack the ESS or the R-hat."""
+    ess, rhat = diagnose(values)
+    return ~((ess >= target_ess) & (rhat <= RHAT_LIMIT))
+
+
+def is_constant(values: np.ndarray) -> np.ndarray:
+    """True for each region whose figure is the same in every draw, but for rounding."""
+    with np.errstate(invalid="ignore"):
+        return np.ptp(values, axis=(0, 1)) <= _ROUNDING * abs(values).max(axis=(0, 1))

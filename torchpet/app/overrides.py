@@ -13,7 +13,7 @@ from torchpet.errors import InputError
 _DESTINATIONS = ("out", "hydra.run.dir", "hydra.sweep.dir")
 _SOURCES = (
     *("data.path", "data.exam", "operator.path", "simulation.image", "model_from"),
-    *("anatomy.labels", "anatomy.image", "anatomy.names"),
+    *("anatomy.labels", "anatomy.image", "anatomy.names", "anatomy.groups"),
 )
 
 

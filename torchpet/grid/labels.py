@@ -20,11 +20,13 @@ class Labels:
     ``values`` is int32, with 0 for no label, and each of its axes is a whole multiple of the
     grid's. ``names`` has the names that were given, by label. ``outside`` has the share of a
     structure that lay beyond the grid, for those that had any: 1 if it is not in ``values``.
+    ``groups`` has the labels of each composite region, by its name.
     """
 
     values: np.ndarray
     names: dict[int, str] = field(default_factory=dict)
     outside: dict[int, float] = field(default_factory=dict)
+    groups: dict[str, list[int]] = field(default_factory=dict)
 
     @cached_property
     def present(self) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Tables of numbers in text, as programs and spreadsheets in any locale save them."""
+"""Tables in text, as programs and spreadsheets in any locale save them."""
 
 import csv
 import re
@@ -25,12 +25,7 @@ def read_table(path: Path, *, below_thousand: bool = False) -> np.ndarray:
 
     If its fractions are known to be ``below_thousand``, the mark in 1,234 is decimal.
     """
-    text = read_text(path, _MOST_BYTES).replace("\N{MINUS SIGN}", "-").rstrip("\x1a")
-    lines = [
-        (n, line)
-        for n, line in enumerate(text.splitlines(), 1)
-        if re.search(r"\w", line) and not _COMMENT.match(line)
-    ]
+    lines = _lines(path)
     delimiter = _delimiter([line for _, line in lines])
     rows = _without_labels([(n, _cells(line, delimiter)) for n, line in lines])
     if not rows:
@@ -47,6 +42,28 @@ def read_table(path: Path, *, below_thousand: bool = False) -> np.ndarray:
     table = np.array([[_number(cell, n) for cell in cells] for n, cells in rows])
     _refuse_scales(table)
     return table
+
+
+def read_rows(path: Path) -> list[_Row]:
+    """Read rows of text, which may differ in length: each line's number, and its cells.
+
+    The delimiter is the one that parts the most lines, and white space only if no other does.
+    """
+    lines = [(n, line) for n, line in _lines(path) if not re.fullmatch(r'"?sep=."?', line)]
+    if any("\0" in line or len(line) > csv.field_size_limit() for _, line in lines):
+        raise InputError("it is not a table in text. Save it as CSV.")
+    parted = {mark: sum(len(_cells(line, mark)) > 1 for _, line in lines) for mark in "\t;|,"}
+    delimiter = max(parted, key=parted.__getitem__) if any(parted.values()) else " "
+    return [(n, _cells(line, delimiter)) for n, line in lines]
+
+
+def _lines(path: Path) -> list[tuple[int, str]]:
+    """The numbered lines that are neither blank nor comments."""
+    text = read_text(path, _MOST_BYTES).replace("\N{MINUS SIGN}", "-").rstrip("\x1a")
+    numbered = enumerate(text.splitlines(), 1)
+    return [
+        (n, line) for n, line in numbered if re.search(r"\w", line) and not _COMMENT.match(line)
+    ]
 
 
 def _delimiter(lines: list[str]) -> str:

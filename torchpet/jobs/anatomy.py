@@ -7,6 +7,7 @@ from torchpet.errors import InputError, InputWarning
 from torchpet.grid import Grid
 from torchpet.grid.labels import Labels
 from torchpet.io.images.fine import read_fine_labels
+from torchpet.jobs.groups import groups_for
 from torchpet.jobs.inputs import listing, names_for
 from torchpet.model.anatomy import Anatomy
 
@@ -24,16 +25,16 @@ def anatomy_part(anatomy: Anatomy | None) -> dict[str, Anatomy]:
 
 
 def labels_of(anatomy: Anatomy | None, grid: Grid) -> Labels | None:
-    """Read its labels and their names, if it has any."""
+    """Read its labels, with their names and groups, if it has any."""
     if anatomy is None or anatomy.label_image is None:
         return None
     labels, names = (
         read_fine_labels(anatomy.label_image.source, grid),
         anatomy.settings.get("names"),
     )
-    if names is None:
-        return labels
-    return replace(labels, names=labels.names | names_for(labels, names))
+    titles = labels.names | ({} if names is None else names_for(labels, names))
+    groups = groups_for(labels, titles, anatomy.settings.get("groups"))
+    return replace(labels, names=titles, groups=groups)
 
 
 def warn_of_labels_outside(labels: Labels | None) -> None:

@@ -21,7 +21,7 @@ from torchpet.scan.columns import StreamedColumn
 
 COMPONENTS = ("operator", "reparametrization", "prior", "likelihood")
 MODEL = (*COMPONENTS, "anatomy")  # the last is there only if it is used
-_SOURCES = ("labels", "image", "names")
+_SOURCES = ("labels", "image", "names", "groups")
 _ENERGY_ROUNDING = (0.05, 1e-5)  # absolute and relative
 
 

@@ -50,7 +50,7 @@ def names_for(labels: Labels, source: str | os.PathLike[str] | Mapping[int, str]
     return names
 
 
-def listing(labels: Sequence[int]) -> str:
+def listing(labels: Sequence[int | str]) -> str:
     return ", ".join(map(str, labels[:20])) + (", ..." if len(labels) > 20 else "")
 
 

@@ -1,124 +1,88 @@
-"""The table of a run's regions: their figures, their names, and what to beware of in each."""
+"""The table of a run's regions: their figures, their names, and their units."""
 
-import math
-from collections.abc import Mapping, Sequence
+import warnings
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from torchpet.analysis.diagnostics import marginals
-from torchpet.analysis.maps import typical_activity
-from torchpet.analysis.peaks import peak_draws
-from torchpet.analysis.regions import named, pixel_means, region_statistics
-from torchpet.errors import InputError
-from torchpet.grid.labels import Labels, shares
+from torchpet.analysis.diagnostics import diagnose
+from torchpet.analysis.lesions import USUAL_THRESHOLD, Threshold
+from torchpet.analysis.regions import named
+from torchpet.errors import InputWarning
 from torchpet.io.csv_output import write_table
 from torchpet.io.runs import Result
 from torchpet.io.runs.label_files import TABLE
-from torchpet.jobs.inputs import listing
-from torchpet.reporting.verdict import UNCONVERGED
-
-_FEW_COUNTS = 10  # which alone would leave an sd of a third, even with nothing around them
+from torchpet.jobs.region_draws import Regions
+from torchpet.jobs.region_warnings import judged
 
 
-class Regions:
-    """The regions of a run: the labels that it knows, or ``others`` on its grid."""
+def region_table(regions: Regions, reference: np.ndarray | None = None) -> pd.DataFrame:
+    """A row for every label and every group. Columns keep their places, so new ones go last."""
+    result, further = regions.result, regions.draws(regions.figures)
+    main = {name: further.pop(name) for name in ("mean", "total")}
+    if reference is not None and reference.any():
+        main["ratio"] = regions.draws(["mean"], reference)["mean"]
+    verdicts = judged(regions, main, further)
+    warn_of_threshold(regions, further["mtv"])
 
-    def __init__(self, result: Result, others: Labels | None = None) -> None:
-        labels = others or result.labels
-        assert labels is not None
-        self._result, self._known, self.labels = result, others is None, labels
-        self._region, self._pixel, self._share = shares(labels, result.scan.grid.shape)
-        self.sizes = np.bincount(self._region, self._share if self._known else None)
+    def table_of(columns: dict[str, np.ndarray]) -> pd.DataFrame:
+        return pd.DataFrame(columns, regions.measured).reindex(regions.listed)
 
-    def reference(self, reference: int | Sequence[int] | None) -> np.ndarray:
-        """True for the regions that make up the reference."""
-        present = self.labels.present.tolist()
-        chosen = [] if reference is None else np.ravel(reference).tolist()
-        if absent := [label for label in chosen if label not in present]:
-            state = (
-                "lies outside the grid" if absent[0] in self.labels.outside else "is not a label"
-            )
-            raise InputError(
-                f"The reference {absent[0]!r} {state}. Choose from {listing(present)}."
-            )
-        return np.isin(present, chosen)
-
-    def means(self) -> np.ndarray:
-        """``(chain, draw, region)``: each structure's own if the run knew it, else its pixels'."""
-        if self._known:
-            return self._result.unknowns["region_mean"]
-        return pixel_means(self._result._stored, self._region, self._pixel)
-
-    def table(self, reference: np.ndarray, names: Mapping[int, str]) -> pd.DataFrame:
-        """A row for every label. The columns after ``warning`` came after the first release."""
-        result, grid, means = self._result, self._result.scan.grid, self.means()
-        if self._known:
-            totals = result.unknowns["region_total"]
-        else:
-            totals = means * self.sizes * math.prod(grid.spacing)
-        columns = region_statistics(means, totals, self.sizes, reference)
-        if not self._known:  # a region of air alone is 0 by definition, and no chain is stuck
-            sampled = np.bincount(self._region, result.support.flat[self._pixel]) > 0
-            columns |= {key: np.where(sampled, columns[key], np.nan) for key in ("ess", "rhat")}
-        table = pd.DataFrame(columns, self.labels.present).reindex(self.labels.listed)
-        table["pixels"] = table["pixels"].fillna(0)
-        table["warning"] = self.warnings()
-        if result.scan.length_unit == "mm":
-            peaks = peak_draws(result._stored, grid, self._region, self._pixel, self._share)
-            table = table.join(pd.DataFrame(named("peak", peaks), self.labels.present))
-        unit, volume = result.scan.activity_unit, "³" if len(grid.shape) == 3 else "²"
-        total_unit = f"{unit} × {result.scan.length_unit}{volume}"
-        return with_names(table, names).assign(unit=unit, total_unit=total_unit)
-
-    def warnings(self) -> list[str]:
-        """The words for each listed label."""
-        result, labels = self._result, self.labels
-        found: dict[int, list[str]] = {label: [] for label in labels.listed.tolist()}
-
-        def add(which: np.ndarray, words: str) -> None:
-            for label in np.unique(which).tolist():
-                found[label].append(words)
-
-        if not result.converged:
-            add(labels.present, UNCONVERGED)
-        unseen = self._region[result.maps["prior_only"].flat[self._pixel]]
-        add(labels.present[unseen], "No line crosses some of its pixels.")
-        air = self._region[~result.support.flat[self._pixel]]
-        add(labels.present[air], "Some of its pixels are taken for air, and count as 0.")
-        for label, share in labels.outside.items():
-            cut = f"The grid's edge cuts it: the figures leave out {max(share, 0.01):.0%} of it."
-            found[label].append(cut if share < 1 else "It lies outside the grid.")
-        if self._known:
-            touching = np.setdiff1d(self._at_the_edge(), [0, *labels.outside])
-            add(touching, "It reaches the grid's edge, which may cut it.")
-            vague = labels.present[self._vague()]
-            add(vague, "The counts say little of it: its interval is mostly the prior's.")
-        return [" ".join(words) for words in found.values()]
-
-    def _at_the_edge(self) -> np.ndarray:
-        axes = [axis for axis, n in enumerate(self._result.scan.grid.shape) if n > 1]
-        faces = [self.labels.values.take([0, -1], axis).ravel() for axis in axes]
-        return np.concatenate([np.zeros(1, int), *faces])
-
-    def _vague(self) -> np.ndarray:
-        """Regions too small to give counts, or whose interval is wider than their activity.
-
-        A cold region is judged at the object's typical activity: few counts do say that it is cold.
-        """
-        result, scan, found = self._result, self._result.scan, marginals(self.means())
-        activity = np.maximum(found["mean"], typical_activity(result.mean))
-        total = scan.total_trues()
-        few = total * activity * self.sizes < _FEW_COUNTS * result.mean.sum(dtype=float)
-        return few | (found["hpdi_high"] - found["hpdi_low"] > activity)
+    first = {key.removeprefix("mean_"): x for key, x in named("mean", main.pop("mean")).items()}
+    ess, rhat = diagnose(regions.draws(["mean"])["mean"])
+    if not regions.are_known:  # a region of air alone is 0 by definition, and no chain is stuck
+        sampled = regions.fractions @ result.support.ravel() > 0
+        ess, rhat = np.where(sampled, ess, np.nan), np.where(sampled, rhat, np.nan)
+    sizes = regions.sizes if regions.are_known else regions.sizes.astype(np.int64)
+    parts = [table_of(first | {"ess": ess, "rhat": rhat, "pixels": sizes}).fillna({"pixels": 0})]
+    parts += [*(table_of(named(*figure)) for figure in main.items()), verdicts["warning"]]
+    if "peak" in further:
+        parts.append(table_of(named("peak", further.pop("peak"))))
+    table = with_names(pd.concat(parts, axis=1), regions)
+    table = table.assign(unit=regions.unit("mean"), total_unit=regions.unit("total"))
+    table = pd.concat([table, *(table_of(named(*figure)) for figure in further.items())], axis=1)
+    table = table.assign(
+        volume_unit=regions.unit("volume"),
+        tlg_unit=regions.unit("tlg"),
+        mtv_threshold=regions.threshold.words(regions.unit("mean")),
+        converged=verdicts["converged"],
+    )
+    return with_labels(table, regions)
 
 
-def with_names(table: pd.DataFrame, names: Mapping[int, str]) -> pd.DataFrame:
-    """A table that is indexed by label, with that as its first column and any names at its end."""
-    if names:
-        table["name"] = [names.get(label, "") for label in table.index]
-    return table.rename_axis("label").reset_index()
+def warn_of_threshold(regions: Regions, volumes: np.ndarray) -> None:
+    """If an absolute threshold looks like a percentage, or a fraction, of the maximum."""
+    threshold, unit = regions.threshold, regions.unit("mean")
+    if threshold.is_relative:
+        return
+    if not volumes.any():
+        problem = f"No region reaches the threshold of {threshold.words(unit)}."
+    elif threshold.value < 1 < regions.result.mean.max():
+        problem = f"The metabolic volume's threshold is taken as {threshold.words(unit)}."
+    else:
+        return
+    words = f"{problem} For a percentage of the maximum, write it as in 40%."
+    warnings.warn(words, InputWarning, stacklevel=4)
+
+
+def with_names(table: pd.DataFrame, regions: Regions) -> pd.DataFrame:
+    """A table of the listed regions, with any names at its end."""
+    if not (regions.names or regions.groups):
+        return table
+    keys = regions.listed
+    return table.assign(name=[k if isinstance(k, str) else regions.names.get(k, "") for k in keys])
+
+
+def with_labels(table: pd.DataFrame, regions: Regions) -> pd.DataFrame:
+    """The same with the label as its first column. A group has none, but has ``members``."""
+    table, labels = table.reset_index(drop=True), regions.labels.listed
+    if not regions.groups:
+        table.insert(0, "label", labels)
+        return table
+    table.insert(0, "label", pd.Series(labels, dtype="Int64"))
+    members = [" ".join(map(str, group)) for group in regions.groups.values()]
+    return table.assign(members=[""] * len(labels) + members)
 
 
 def save_table(path: Path, table: pd.DataFrame) -> None:
@@ -129,8 +93,6 @@ def save_table(path: Path, table: pd.DataFrame) -> None:
 
 def write_regions(result: Result) -> None:
     """Write ``regions.csv`` into the folder of a run that has labels."""
-    if result.labels is not None:
-        regions = Regions(result)
-        save_table(
-            result.folder / TABLE, regions.table(regions.reference(None), result.labels.names)
-        )
+    if (labels := result.labels) is not None:
+        regions = Regions(result, labels.names, labels.groups, Threshold.of(USUAL_THRESHOLD))
+        save_table(result.folder / TABLE, region_table(regions))

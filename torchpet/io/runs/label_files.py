@@ -19,7 +19,8 @@ def write_labels(folder: Path, labels: Labels, grid: Grid) -> None:
     cells = Cells.dividing(grid, factors_of(labels.values.shape, grid.shape))
     write_nifti(folder / IMAGE, labels.values, cells)
     with writing(folder / RECORD) as path:
-        record = {"names": labels.names, "outside": labels.outside}
+        record: dict[str, object] = {"names": labels.names, "outside": labels.outside}
+        record |= {"groups": labels.groups} if labels.groups else {}
         path.write_text(json.dumps(record, indent=2) + "\n", encoding="utf-8")
 
 
@@ -31,8 +32,10 @@ def read_label_image(path: Path, grid: Grid) -> np.ndarray:
     return values
 
 
-def read_label_record(path: Path) -> tuple[dict[int, str], dict[int, float]]:
-    """The names, and the shares that lay outside the grid."""
+def read_label_record(path: Path) -> tuple[dict[int, str], dict[int, float], dict[str, list[int]]]:
+    """The names, the shares that lay outside the grid, and the groups."""
     record = json.loads(path.read_text(encoding="utf-8"))
     names = {int(label): str(name) for label, name in record["names"].items()}
-    return names, {int(label): float(share) for label, share in record["outside"].items()}
+    outside = {int(label): float(share) for label, share in record["outside"].items()}
+    groups = {name: list(map(int, labels)) for name, labels in record.get("groups", {}).items()}
+    return names, outside, groups

@@ -26,6 +26,7 @@ _ADDED: dict[str, dict[str, Any]] = {
     "likelihood": {"background_sd": 0.0, "additive": None},
     "reparametrization": {"power": "auto"},
     "prior": {"terms": None, "bend_weight": "auto", "skip_air": "auto"},
+    "anatomy": {"groups": None},
     "engine": {"max_gigabytes": 16},
 }
 #: The same for hyperparameters.
