@@ -8,7 +8,9 @@ fraction p that the region fills, with the activity that the region has there:
 
 u is the pixel's value. A labelled neighbour is taken at its mean, and unlabelled tissue at the
 value of the nearest unlabelled pixel. The level c, one for the region and the draw, makes the
-mean of a over the region equal to the region's own mean, which is free of partial volume.
+mean of a over the region equal to the region's own mean, which is free of partial volume. The
+region's activity lies between 0 and its maximum, so both a and what the neighbours leave are held
+to that. A misjudged hot neighbour then spoils its own pixel, and not c.
 """
 
 from dataclasses import dataclass
@@ -95,6 +97,7 @@ class Lesions:
 
         mixed -= self._neighbours @ means[: self._neighbours.shape[1]]
         mixed -= self._unlabelled * image.take(self._nearest)
+        mixed = mixed.clip(0, (1 - self._rest) * largest[self._cut_region])
         activity[cut] = mixed
         level = _over(means * self._sizes - self._sums(activity), self._room)
         mixed += self._rest * level[self._cut_region]

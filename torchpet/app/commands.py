@@ -14,6 +14,7 @@ from torchpet.errors import InputError
 if TYPE_CHECKING:
     import pandas as pd
 
+_OF_LESIONS = ("max", "volume", "mtv", "tlg")
 _LENGTHS = ("engine.draws", "engine.target_ess", "engine.max_seconds", "engine.max_gigabytes")
 
 
@@ -114,12 +115,14 @@ def _for_regions(options: Namespace) -> dict[str, Any]:
 
 
 def compare(options: Namespace) -> None:
-    given = {key: getattr(options, key) for key in ("threshold", "reference", "names", "out")}
-    table = torchpet.compare(options.a, options.b, **given)
+    given = _for_regions(options) | {"figure": options.figure or "mean"}
+    table = torchpet.compare(
+        options.a, options.b, threshold=options.threshold, out=options.out, **given
+    )
     _show_regions(table.drop(columns="threshold"))
     print(
-        f"B against A. p_increase and p_decrease are for a change of more than "
-        f"{100 * options.threshold:g}%.\n{table.attrs['leaves_out']}"
+        f"The {given['figure']} in B against A. p_increase and p_decrease are for a change "
+        f"of more than {100 * options.threshold:g}%.\n{table.attrs['leaves_out']}"
     )
 
 
@@ -137,17 +140,30 @@ def _print(text: str) -> None:
 
 
 def _show_regions(table: "pd.DataFrame") -> None:
-    """Names go beside their labels, and the unit and each warning go once below the table."""
+    """Names go beside their labels, and the units and each warning go once below the table.
+
+    The figures of lesions have a table of their own, with only their intervals.
+    """
+    table = table.assign(label=table["label"].astype("string").fillna(""))
     first = [column for column in ("label", "name") if column in table]
     units = [column for column in ("unit", "total_unit") if column in table]
-    shown = table[[*first, *table.columns.drop([*first, "warning", *units])]]
+    figures = [c for c in table.columns[: table.columns.get_loc("unit")] if c != "warning"]
+    shown = table[list(dict.fromkeys(first + figures))]
     _print(shown.to_string(index=False, float_format="%.4g", na_rep="-"))
     _print("Unit: " + "; of the totals: ".join(table[units].iloc[0]))
-    for words, labels in table[table["warning"] != ""].groupby("warning", sort=False)["label"]:
-        which = (
-            "All labels" if len(labels) == len(table) else f"Label {', '.join(map(str, labels))}"
-        )
-        print(f"{which}: {words}")
+    row = table.iloc[0]
+    if "tlg" in table:
+        lesions = [name + end for name in _OF_LESIONS for end in ("", "_hpdi_low", "_hpdi_high")]
+        shown = table[first + lesions].rename(columns=lambda name: name.rpartition("_")[2])
+        _print("\n" + shown.to_string(index=False, float_format="%.4g", na_rep="-"))
+        _print(f"Unit of volume and mtv: {row['volume_unit']}; of tlg: {row['tlg_unit']}")
+    if "mtv_threshold" in table:
+        _print(f"Threshold of mtv and tlg: {row['mtv_threshold']}")
+    keys = table["label"].where(table["label"] != "", table.get("name"))
+    for words, labels in keys.groupby(table["warning"], sort=False):
+        if words:
+            which = "All labels" if len(labels) == len(table) else f"Label {', '.join(labels)}"
+            _print(f"{which}: {words}")
 
 
 def resume(options: Namespace) -> None:

@@ -34,17 +34,21 @@ anatomy, all optional:
   anatomy.labels     a label image that the posterior is to know; the run writes regions.csv
   anatomy.error      the rms error of its outlines, in the scan's unit; 0 if they are exact
   anatomy.names      a FreeSurfer look-up table or a BIDS dseg.tsv
+  anatomy.groups     composite regions: a file of them, or {name:[label,label]}
   anatomy.image      an MR or CT image to guide the prior"""
 
 _REGIONS_EXAMPLES = """examples:
   torchpet regions RUN --reference 8 47      a run that had anatomy.labels
+  torchpet regions RUN --groups cerebellum=8,47 cortex=3,42 --reference cerebellum
+  torchpet regions RUN --mtv-threshold 2.5   an absolute threshold, such as an SUV
   torchpet regions RUN labels.nii.gz         any run, but with partial volume"""
 
 _COMPARE_EXAMPLES = """Both runs need anatomy.labels, with the same numbers, and the same units.
 The intervals leave out calibration drift, decay, dose, repositioning and test-retest variation.
 
-example:
-  torchpet compare before after --threshold 0.3 --out change.csv"""
+examples:
+  torchpet compare before after --threshold 0.3 --out change.csv
+  torchpet compare before after --threshold 0.3 --figure peak"""
 
 _TABULATE_EXAMPLES = """examples:
   torchpet tabulate runs/sweep --out runs.csv
@@ -154,7 +158,10 @@ def _parser() -> argparse.ArgumentParser:
     tabulate.add_argument("--labels", metavar="FILE", help="for all runs; by default, each one's")
     for uptake in (regions, tabulate):
         uptake.add_argument(
-            "--reference", type=int, nargs="+", metavar="LABEL", help="add ratios to this region"
+            "--reference",
+            nargs="+",
+            metavar="LABEL",
+            help="add ratios to this region: numbers or names",
         )
 
     compare.add_argument("a", metavar="A", help="the folder of the first run")
@@ -163,10 +170,28 @@ def _parser() -> argparse.ArgumentParser:
         "--threshold", type=float, default=0.0, help="the relative change that matters: 0.3 is 30%%"
     )
     compare.add_argument(
-        "--reference", type=int, nargs="+", metavar="LABEL", help="compare ratios to this region"
+        "--reference",
+        nargs="+",
+        metavar="LABEL",
+        help="compare ratios to this region: numbers or names",
+    )
+    compare.add_argument(
+        "--figure", help="mean (the default), total, peak, max, volume, mtv or tlg"
     )
     for table in (regions, compare, tabulate):
         table.add_argument("--names", metavar="FILE", help="a FreeSurfer LUT or a BIDS dseg.tsv")
+        table.add_argument(
+            "--groups",
+            nargs="+",
+            action="extend",
+            metavar="GROUP",
+            help="composite regions: NAME=LABEL,LABEL, or a file with a row for each",
+        )
+        table.add_argument(
+            "--mtv-threshold",
+            metavar="LEVEL",
+            help="that of mtv and tlg: an activity, or a percentage of the maximum (default 40%%)",
+        )
         table.add_argument(
             "--out", required=table is tabulate, metavar="FILE.csv", help="where the table goes"
         )

@@ -79,7 +79,7 @@ def compare(
         values = run.draws([figure], its_reference)[figure]
         draws.append(values[:, :, [run.measured.index(key) for key in shared]])
         verdicts.append(judged(run, run.draws(["mean"]) | {"compared": values}, {}))
-        warn_of_convergence(run, verdicts[-1]["converged"])
+        warn_of_convergence(run, verdicts[-1]["converged"], run=str(run.result.folder))
     if has_threshold:
         warn_of_threshold(first, np.append(*draws))
     table = pd.DataFrame(change_statistics(draws[0], draws[1], threshold), shared)

@@ -14,7 +14,7 @@ from torchpet.jobs.region_draws import Regions
 
 _FEW_COUNTS = 10  # which alone would leave an sd of a third, even with nothing around them
 _UNCONVERGED = "NOT CONVERGED: this region's draws are not reliable yet, nor are these numbers."
-_ONLY_THE_RUN = "Its own draws pass, but the run as a whole has not converged."
+_ONLY_THE_RUN = "Its mean has converged, but the run as a whole has not."
 _LENGTHEN = "Lengthen the run with `torchpet resume`."
 
 
@@ -34,13 +34,11 @@ def judged(
     result, labels = regions.result, regions.labels
     failed = np.any([_falls_short(regions, *figure) for figure in main.items()], axis=0)
     add(failed, _UNCONVERGED)
+    add(~failed & (not result.converged), _ONLY_THE_RUN)
     short = {name: _falls_short(regions, name, values) for name, values in further.items()}
     for row in np.flatnonzero(~failed):
         if names := [name for name in short if short[name][row]]:
-            words = f"Its mean has converged, but these need more draws: {', '.join(names)}."
-            found[regions.measured[row]].append(words)
-        elif not result.converged:
-            found[regions.measured[row]].append(_ONLY_THE_RUN)
+            found[regions.measured[row]].append(f"These need more draws: {', '.join(names)}.")
 
     add(_meets(regions, result.maps["prior_only"]), "No line crosses some of its pixels.")
     add(_meets(regions, ~result.support), "Some of its pixels are taken for air, and count as 0.")
@@ -64,18 +62,20 @@ def judged(
     return pd.DataFrame(columns, regions.listed)
 
 
-def warn_of_convergence(regions: Regions, converged: pd.Series, also: str = "") -> None:
+def warn_of_convergence(
+    regions: Regions, converged: pd.Series, also: str = "", run: str = "the run"
+) -> None:
     """Tell the caller what a table's rows say. ``also`` is said in any case, in one warning."""
     result, words = regions.result, ""
     if failed := len(regions.measured) - converged.sum():
         words = (
-            f"NOT CONVERGED: {failed} of the {len(regions.measured)} regions of {result.folder} "
+            f"NOT CONVERGED: {failed} of the {len(regions.measured)} regions of {run} "
             f"lack an ESS of {result.summary['target_ess']:g} or an R-hat of at most {RHAT_LIMIT}, "
             f"so their numbers are not reliable yet. {_LENGTHEN}"
         )
     elif not result.converged:
         words = (
-            f"Each region's own draws pass, but {result.folder} as a whole has not converged, so "
+            f"The regions' means have converged, but {run} as a whole has not converged, so "
             f"the numbers may still move. {_LENGTHEN}"
         )
     if words or also:
