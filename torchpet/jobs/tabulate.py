@@ -79,7 +79,7 @@ def tabulate(
         warnings.warn(f"Left out{words}", InputWarning, 2)
     table.attrs["left_out"] = left_out
     if path is not None:
-        save_table(path, (table if regions else table.reset_index()).map(_as_cell))
+        save_table(path, (table if regions else table.reset_index()).astype(object).map(_as_cell))
     return table
 
 

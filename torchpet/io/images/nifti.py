@@ -60,6 +60,15 @@ def read_nifti(path: Path, *, own: bool = True) -> Image:
     return Image(values, affine, unit or None, step=step, origin_in_doubt=writer != _MARK)
 
 
+def read_extensions(path: Path) -> list[bytes]:
+    """The content of each extension of the header."""
+    with contextlib.ExitStack() as stack:
+        extensions = _opened(path, stack).header.extensions
+    # nibabel has had ``content`` since 5.3.
+    contents = [x.content if hasattr(x, "content") else x.get_content() for x in extensions]
+    return [content for content in contents if isinstance(content, bytes)]
+
+
 def _opened(path: Path, stack: contextlib.ExitStack) -> Any:
     """One file or a pair, of either version, compressed or not, whatever it is called."""
     import nibabel as nib

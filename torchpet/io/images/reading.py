@@ -1,6 +1,5 @@
 """Images in any supported format, turned to one orientation."""
 
-import contextlib
 import warnings
 from dataclasses import replace
 from pathlib import Path
@@ -19,12 +18,12 @@ from torchpet.io.files import naming, split_key
 from torchpet.io.images.dicom import read_dicom, read_dicom_labels
 from torchpet.io.images.formats import identify
 from torchpet.io.images.interfile import read_interfile_image
+from torchpet.io.images.label_tables import names_of
 from torchpet.io.images.masks import joined, shortened, whole_numbers
 from torchpet.io.images.mgh import read_mgh
 from torchpet.io.images.nifti import read_nifti
 from torchpet.io.images.placement import placed
 from torchpet.io.images.png import read_png
-from torchpet.io.label_names import read_names
 from torchpet.scan.checks import as_real
 from torchpet.scan.exam import UNITS
 
@@ -45,9 +44,9 @@ def read_label_file(path: str | Path, grid: Grid) -> Image:
     file, key = split_key(path)
     with naming(file):
         image = whole_numbers(_read_as_stored(file, key, labels_for=grid))
-        if image.values.ndim == 4:
+        if stacked := image.values.ndim == 4:
             image = replace(image, values=joined(file, image.values))
-        image = replace(image, names=image.names or _names_beside(file))
+        image = replace(image, names=image.names or names_of(file, renumbered=stacked))
         return placed(path, _turned(image), grid)
 
 
@@ -217,12 +216,3 @@ def _turned(image: Image) -> Image:
     if values.ndim == 3 and len(values) == 1:
         values = values[0]
     return replace(image, values=np.ascontiguousarray(values), affine=affine)
-
-
-def _names_beside(file: Path) -> dict[int, str]:
-    """BIDS keeps the names of ``X_dseg.nii.gz`` in ``X_dseg.tsv``."""
-    if file.is_file():
-        table = Path(str(file).removesuffix(".gz")).with_suffix(".tsv")
-        with contextlib.suppress(InputError):
-            return {} if table == file else read_names(table)
-    return {}
