@@ -19,21 +19,25 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import ndimage
+from scipy import ndimage, sparse
 
 import torchpet as tp
 from experiments.regions.scanner import block_mean
 from experiments.regions.tumour_cases import FWHM, Case, catalogue, disc
+from torchpet.analysis.lesions import USUAL_THRESHOLD, Lesions, Threshold
 
 FIGURES = ("mean", "max", "peak", "mtv")
-THRESHOLD = 0.4  # of the maximum, for the metabolic volume
 _PEAK_RADIUS = (3000 / (4 * math.pi)) ** (1 / 3)  # mm, of a sphere of 1 mL
 
 Record = dict[str, Any]
 
 
 def true_figures(case: Case) -> dict[str, float]:
-    """All but the mean are of the true image on the scan's grid, as ``regions`` defines them."""
+    """All but the mean are of the true image on the scan's grid, as ``regions`` defines them.
+
+    The maximum and the metabolic volume come from the product's own measure, given the truth.
+    So the study tests their intervals, and not how that measure treats the pixels on an outline.
+    """
     truth, grid = case.scan.truth, case.scan.grid
     fraction = block_mean(case.labels == 1, grid.shape)
     inside = _tumour_pixels(case)
@@ -45,14 +49,12 @@ def true_figures(case: Case) -> dict[str, float]:
     squares = sum(axis**2 for axis in np.meshgrid(*axes, indexing="ij", sparse=True))
     sphere = block_mean(squares <= _PEAK_RADIUS**2, tuple(counts))
     sums = [ndimage.convolve(x, sphere, mode="constant") for x in (truth, np.ones_like(truth))]
-    largest = float(truth[inside].max())
-    voxel = grid.pixel_size**2 * grid.plane_spacing / 1000
-    return {
-        "mean": case.mean,
-        "max": largest,
-        "peak": float((sums[0] / sums[1])[inside].max()),
-        "mtv": float(fraction[truth >= THRESHOLD * largest].sum() * voxel),
-    }
+    fractions, members = sparse.csr_array(fraction.reshape(1, -1)), np.ones((1, 1), bool)
+    measure = Lesions(grid, fractions, members, Threshold.of(USUAL_THRESHOLD))
+    largest, metabolic, _ = measure(truth, np.array([case.mean]))[:, 0].tolist()
+    volume = float(fraction.sum()) * math.prod(size / 10 for size in grid.spacing)  # mL, or cm²
+    peak = float((sums[0] / sums[1])[inside].max())
+    return {"mean": case.mean, "max": largest, "peak": peak, "mtv": metabolic * volume}
 
 
 def _tumour_pixels(case: Case) -> np.ndarray:
