@@ -10,7 +10,9 @@ import pytest
 
 import torchpet
 from experiments.calibration.objects import FITTED, REPORTED
-from experiments.regions.scanner import block_mean, scan_from
+from experiments.regions.objects import Subject
+from experiments.regions.scanner import block_mean, scan_from, scan_of, true_means
+from experiments.regions.scores import score
 from tests.commands import skip_reports
 from torchpet.analysis.maps import in_object
 
@@ -78,3 +80,26 @@ def test_the_mean_image_is_not_biased(pixels):
     assert abs(pixels.total_error()) < 5
     for scale in (0.95, 1.05):
         assert abs(pixels.total_error(scale)) > 5, "a bias of 5% would go unnoticed"
+
+
+def test_the_regions_intervals_hold(monkeypatch):
+    """Two generated subjects with texture, whose true outlines are given.
+
+    If the intervals hold 95%, fewer than 78% of these 48 hold with a chance of under 1 in 1,000,
+    even if they miss in pairs. The errors' spread must be near the stated sd for that too.
+    """
+    skip_reports(monkeypatch)
+    scores = []
+    for kind, counts in (("head", 400_000), ("abdomen", 300_000)):
+        subject = Subject(kind, torchpet.Grid((48, 48), 3.5), seed=SEED)
+        result = torchpet.reconstruct(
+            scan_of(subject, 0, 6.0, counts, 0.3, 36),
+            operator=torchpet.Radon(6.0),
+            anatomy=torchpet.Anatomy(subject.labels, error=0),
+            engine=torchpet.Engine(warmup=10, draws=10),
+            seed=SEED,
+        )
+        truth = true_means(subject, 0, result.labels.present)
+        scores.append(score(result.unknowns["region_mean"].reshape(-1, len(truth)), truth))
+    held, z = (np.concatenate([own[key] for own in scores]) for key in ("held", "z"))
+    assert held.mean() > 0.78 and 0.5 < z.std() < 1.6

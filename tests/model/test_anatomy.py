@@ -9,6 +9,8 @@ from torchpet.analysis.diagnostics import mcse
 from torchpet.jobs import estimates
 from torchpet.jobs.side_images import with_images
 from torchpet.model.anatomy.image_weight import UNRELATED
+from torchpet.model.anatomy.shifts import IncompressibleShifts
+from torchpet.model.anatomy.softness import chances_of_being_soft
 from torchpet.model.assembly import assemble
 from torchpet.model.target import Target
 from torchpet.model.unknowns import bound
@@ -96,7 +98,7 @@ def test_the_gradients_of_all_unknowns_match_differences():
     position = {name: x + 0.1 * noise(x) for name, x in posterior.centre.items()}
     assert position.keys() >= {
         "levels",
-        "outside_levels",
+        "outline_softness",
         "outline_shifts",
         "tissue_levels",
         "fwhm",
@@ -134,7 +136,7 @@ def test_a_bent_shear_keeps_volumes_and_has_the_right_slope():
 
 def test_outlines_remove_partial_volume_and_invent_no_contrast():
     result = run(scan_of(ACTIVITY), labels=LABELS, error=0)
-    assert result.summary["hyperparameters"]["length"] < 0.0501 * SIZE * result.scan.grid.pixel_size
+    assert result.summary["hyperparameters"]["soft_outlines"] == 0
     means = result.unknowns["region_mean"]
     assert (np.abs(means.mean((0, 1)) - [1, 5, 1]) < 4.5 * means.std((0, 1))).all()
     assert (means.std((0, 1)) < [0.02, 0.2, 0.1]).all()
@@ -203,3 +205,37 @@ def test_labels_beside_the_object_are_refused_and_a_missing_resolution_is_warned
         posterior_of(scan, labels=disc(9.5, 9.5, 1.5) * 1)
     with pytest.warns(tp.InputWarning, match="operator.fwhm is not"):
         posterior_of(scan, operator=tp.Radon(), labels=LABELS, error=0)
+
+
+def test_the_default_shifts_keep_volumes_and_have_their_adjoint():
+    shifts = IncompressibleShifts(tp.Grid((20, 24), 2.0), 1.0)
+    generator = torch.Generator().manual_seed(0)
+    white = torch.randn(400, *shifts.spectrum.shape, generator=generator).double()
+    field = shifts._field(white)
+    assert float(field.square().mean().sqrt()) == pytest.approx(0.5, rel=0.2)  # in pixels
+    down, across = (torch.gradient(field[:, k], dim=k + 1)[0][:, 1:-1, 1:-1] for k in (0, 1))
+    assert (down + across).std() < 0.05 * down.std()
+    other = torch.randn(field.shape, generator=generator).double()
+    torch.testing.assert_close((field * other).sum(), (white * shifts._adjoint(other)).sum())
+
+
+def test_a_lone_outlines_chance_of_being_soft_is_bayes_rule():
+    estimate, error = 0.3, 0.15
+    soft = special.ndtr((1 - estimate) / error) - special.ndtr(-estimate / error)
+    sharp = np.exp(-((estimate / error) ** 2) / 2) / (error * np.sqrt(2 * np.pi))
+    found = chances_of_being_soft(np.array([estimate]), np.array([error]))
+    assert found[0] == pytest.approx(soft / (soft + sharp), rel=1e-3)
+    among_sharp_ones = chances_of_being_soft(np.r_[estimate, np.zeros(20)], np.full(21, error))
+    assert among_sharp_ones[0] < 0.5 < found[0]
+
+
+def test_uptake_that_falls_through_its_outline_is_not_taken_for_a_jump():
+    tumour = disc(1, 0, 4.5)
+    activity = disc(0, 0, 11) + 6 * ndimage.gaussian_filter(tumour * 1.0, 2.5 * FINE)
+    means = run(scan_of(activity), labels=tumour * 1).unknowns["region_mean"]
+    assert abs(means.mean() - activity[tumour].mean()) < 4.5 * means.std() < 0.15 * means.mean()
+
+
+def test_a_faint_label_beside_a_very_hot_organ_is_not_refused():
+    activity = disc(0, 0, 11) + 80.0 * disc(-4, 0, 3)
+    assert posterior_of(scan_of(activity), labels=disc(6, 0, 2) * 1).anatomy.outlines.count == 1

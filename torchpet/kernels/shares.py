@@ -70,7 +70,7 @@ class Shares:
                 return image
         packed = empty((*self.shape, pack(levels).shape[-1]))
         self._run(False, levels, shift, packed)
-        self._last = [*self._last[-1:], (levels.clone(), given[1], unpack(packed, len(levels)))]
+        self._last = [*self._last[-2:], (levels.clone(), given[1], unpack(packed, len(levels)))]
         return self._last[-1][2]
 
     def pulled_back(self, levels: Tensor, shift: Any, pull: Tensor) -> tuple[Tensor, Any]:

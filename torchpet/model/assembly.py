@@ -14,6 +14,7 @@ from torchpet.kernels.separable import blur
 from torchpet.model.anatomy import Anatomy
 from torchpet.model.component import cast
 from torchpet.model.data_term import DataTerm, data_term_of
+from torchpet.model.first_anatomy.anatomy import FirstAnatomy, expect_only_texture
 from torchpet.model.likelihoods import Likelihood
 from torchpet.model.mlem import mlem_image
 from torchpet.model.operators import Matrix, Operator, Radon
@@ -30,8 +31,6 @@ from torchpet.state.settings import AUTO
 
 _MLEM_STEPS = 15  # enough for the object's outline and level, and too few for much noise
 _BLUR = 0.01  # of the grid's width, which tames the rest of that noise
-_TEXTURE = 0.15  # the first guess of the activity's relative sd within a structure
-_EXPONENTIAL = 100  # times the typical activity: so far below its unit, a softplus is exp
 _FLOOR = 1 / 250  # of the typical activity: where chains start in an empty background
 
 
@@ -52,6 +51,9 @@ def assemble(
     reparametrization = copy.deepcopy(reparametrization) or Softplus()
     prior = copy.deepcopy(as_prior(prior))
     anatomy = copy.deepcopy(anatomy) if anatomy is not None and anatomy.is_used else None
+    first = None
+    if revision == FIRST and anatomy is not None and anatomy.label_image is not None:
+        first = FirstAnatomy.convert(anatomy)
     allow = anatomy is not None or revision > FIRST and _allows_for_pixels(operator, prior)
     data = make_data_term(
         scan, operator, likelihood, device, dtype, allow_for_pixels=allow, revision=revision
@@ -66,21 +68,22 @@ def assemble(
         image = anatomy.setup(scan, data, image, typical)
     reparametrization.setup(scan.grid, typical)
     cast(reparametrization, device, dtype)
-    if anatomy is not None and anatomy.leaves_only_texture:
-        _make_exponential(reparametrization, typical)
+    if first is not None and first.leaves_only_texture:
+        first.make_exponential(reparametrization)
     elif prior.follows_edges:
         reparametrization.suit_edges()
     start = reparametrization.inverse(image.clamp_min(typical * _FLOOR))
-    activity = reparametrization if anatomy is None else nn.Sequential(reparametrization, anatomy)
-    prior.setup(scan.grid, activity.__call__, start[0])
+    if anatomy is not None:
+        anatomy.begin(data, reparametrization, start)
+    prior.setup(scan.grid, _Activity(reparametrization, anatomy).__call__, start[0])
     error = None
     if scan.scatter is not None:
         names = scan.scatter.amplitudes
         error = ScatterError(data, names, scan.grid, sharp, lambda: mlem_image(data, _MLEM_STEPS))
     posterior = Posterior(data, reparametrization, prior, start, anatomy, support, revision, error)
     cast(posterior, device, dtype)
-    if anatomy is not None and anatomy.leaves_only_texture:
-        _expect_only_texture(posterior)
+    if first is not None and first.leaves_only_texture:
+        expect_only_texture(posterior)
     learnt = posterior.learnt
     reparametrization.may_learn_blur = "variance" in learnt and "edge_weight" not in learnt
     _require_a_value_for_each_chain(posterior)
@@ -115,22 +118,15 @@ def _skips_air(scan: Scan, prior: Prior, operator: Operator) -> bool:
     return bool(prior.skip_air)
 
 
-def _make_exponential(shape: Reparametrization, typical: float) -> None:
-    """A texture is a factor. A level then trades against z along a straight line, and mixes."""
-    if "unit" in shape.learnt:
-        shape.update(unit=_EXPONENTIAL * typical)
-    shape.learnt = shape.learnt - {"unit", "smoothing"}
+class _Activity(nn.Module):
+    """u as a function of z, for the prior's terms."""
 
+    def __init__(self, shape: Reparametrization, anatomy: Anatomy | None) -> None:
+        super().__init__()
+        self.shape, self.anatomy = shape, anatomy
 
-def _expect_only_texture(posterior: Posterior) -> None:
-    """The field has no edges to spare, and a first image says nothing of its variance."""
-    prior, shape, start = posterior.prior, posterior.reparametrization, posterior.start
-    prior.is_texture = True
-    if (edges := posterior.terms.get("edges")) is not None and "edge_weight" in edges.learnt:
-        edges.learnt = set()
-    if "variance" in prior.learnt:
-        relative = shape(start) / shape.backward(start, torch.ones_like(start))
-        prior.update(variance=float(_TEXTURE * relative.mean()) ** 2)
+    def forward(self, z: Tensor) -> Tensor:
+        return self.shape(z) if self.anatomy is None else self.anatomy(self.shape(z), z)
 
 
 def _warn_of_the_resolution(anatomy: Anatomy, operator: Operator, grid: Grid) -> None:

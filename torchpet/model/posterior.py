@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchpet.kernels.chains import weighted
+from torchpet.kernels.chains import combined, weighted
 from torchpet.model.anatomy import Anatomy
 from torchpet.model.component import Component
 from torchpet.model.data_term import DataTerm
@@ -59,7 +59,7 @@ class Posterior(nn.Module):
         """The image u, with the unknowns ``at`` a position."""
         with bound(at):
             field = self.reparametrization(z)
-            return self.within_support(field if self.anatomy is None else self.anatomy(field))
+            return self.within_support(field if self.anatomy is None else self.anatomy(field, z))
 
     def within_support(self, images: Tensor) -> Tensor:
         return images if self.support is None else weighted(self.support, images)
@@ -78,30 +78,31 @@ class Posterior(nn.Module):
         """
         gradient = self.within_support(gradient)
         with bound(at):
-            if self.anatomy is not None:
+            direct = None
+            if (anatomy := self.anatomy) is not None:
                 field = self.reparametrization(z)
-                self._of_anatomy.add_gradients(into, self.anatomy, field, gradient)
-                gradient = self.anatomy.backward(field, gradient)
+                self._of_anatomy.add_gradients(into, lambda f: anatomy(f, z), field, gradient)
+                gradient, direct = anatomy.backward(field, z, gradient)
             self._of_activity.add_gradients(into, self.reparametrization, z, gradient)
-            return self.reparametrization.backward(z, gradient)
+            in_z = self.reparametrization.backward(z, gradient)
+            return in_z if direct is None else combined((1, in_z), (1, direct))
 
     def reported(
         self, position: Position, generator: torch.Generator | None = None
     ) -> dict[str, Tensor]:
         """What a draw keeps: the ``image``, and the other values by name.
 
-        With a ``generator``, the structures' figures include the error that the grid makes.
+        Only runs of the first revision use the ``generator``, for their structures' figures.
         """
         with bound(position):
             z, values = position["z"], self.unknowns.values()
-            gain = None if self.scatter_error is None else self.scatter_error(values)
-
-            def corrected(apparent: Tensor) -> Tensor:
-                return apparent if gain is None else apparent * gain
-
+            gain = 1.0 if self.scatter_error is None else self.scatter_error(values)
             if self.anatomy is not None:
-                values |= self.anatomy.regions(corrected(self.reparametrization(z)), generator)
-            return {"image": corrected(self.activity(z)), **values}
+                values |= self.anatomy.regions(self.reparametrization(z), z, gain, generator)
+            image = self.activity(z)
+            if self.anatomy is not None:  # a soft outline's rare w < 0 undershoots beside it
+                image = image.clamp_min(0)
+            return {"image": image if self.scatter_error is None else image * gain, **values}
 
     def apparent(self, draw: Mapping[str, Tensor]) -> Tensor:
         """The image that the counts see in a ``reported`` draw: with the scatter's error in it."""

@@ -125,9 +125,7 @@ class WarmUp(Stateful):
         self.posterior.update(stage.first_values())
         if last is None or last.learns != stage.learns:
             self.generator.manual_seed(_LEARNING_SEED if stage.learns else self._seed)
-            # Scattered in a volume, they would take dozens of steps to cool, and mislead the
-            # learning all that while.
-            is_near = last is not None or (stage.learns and self.posterior.prior.grid.is_volume)
+            is_near = last is not None or (stage.learns and _cools_slowly(self.posterior))
             start = spread_as_learnt if is_near else scattered
             position = start(self.posterior, stage.count, self.generator)
         else:
@@ -144,3 +142,9 @@ class WarmUp(Stateful):
             self.on_curve(name, x, y)
         if stage.learns:
             self.posterior.move_centre(stage.chains.position)
+
+
+def _cools_slowly(posterior: Posterior) -> bool:
+    """Whether scattered chains would take dozens of steps to cool, and mislead the learning."""
+    has_labels = posterior.anatomy is not None and posterior.anatomy.outlines is not None
+    return posterior.prior.grid.is_volume or has_labels

@@ -70,7 +70,8 @@ class EmpiricalBayes(Stage):
 
     def advance(self, generator: torch.Generator) -> Choice:
         phase, step = Phase(self.phase), self.taken - self.phase_began
-        if step in _SCHEDULE[phase].refits:
+        is_read = phase == Phase.SELECTION and any(u.reads_covariances for _, u in self._offered)
+        if is_read or step in _SCHEDULE[phase].refits:
             self._refits.add(self.chains.taken)
         if are_stranded(self.chains):
             bring_down(self.chains, generator)
@@ -113,9 +114,12 @@ class EmpiricalBayes(Stage):
         activity = conditional.call(posterior.activity, z).mean(0)
         activity = activity / posterior.reparametrization.typical
         roots = {} if shear is None else self._target.unknowns.split(shear.root)
-        return Observation(
-            phase, step, position, self.evidence, posterior.prior.grid, activity, roots
-        )
+        structures, grid = None, posterior.prior.grid
+        if posterior.anatomy is not None:
+            mean, given = z.mean(0, keepdim=True), conditional.given_mean()
+            field = given.call(posterior.reparametrization, mean)
+            structures = given.call(posterior.anatomy.activity_fractions, field, mean)
+        return Observation(phase, step, position, self.evidence, grid, activity, roots, structures)
 
     def _gradients(self, z: Tensor) -> EnergyGradients:
         """The data's is what the prior leaves of the chains' own, which spares a projection."""

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchpet.kernels.chains import choose
 from torchpet.model.posterior import Posterior
+from torchpet.model.revision import FIRST
 from torchpet.model.target import Target
 from torchpet.model.unknowns import Position
 from torchpet.sampling.chains import Chains
@@ -89,9 +90,14 @@ class Settling(Stage):
     stateful = ("steps",)
 
     def __init__(self, posterior: Posterior, chains: int) -> None:
-        falling = mirrored_chains(Target(posterior), _MOST_SETTLING, _REFITS)
+        # After a learning they are in place already, and one fit of hundreds takes minutes.
+        is_placed = (
+            posterior.revision > FIRST and posterior.learnt and posterior.anatomy is not None
+        )
+        refits = _REFITS[:1] if is_placed else _REFITS
+        falling = mirrored_chains(Target(posterior), _MOST_SETTLING, refits)
         super().__init__(falling, _MOST_SETTLING, max(LEARNING_CHAINS, chains + chains % 2))
-        self._least = max(_REFITS) + 3 if posterior.unknowns else 0
+        self._least = max(refits) + 3 if posterior.unknowns else 0
 
     def advance(self, generator: torch.Generator) -> Choice:
         chains = self.chains

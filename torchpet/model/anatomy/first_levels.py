@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchpet.kernels.separable import blur
+from torchpet.kernels.shares import Shares
 from torchpet.model.data_term import DataTerm
 
 Map = Callable[[Tensor], Tensor]
@@ -21,6 +22,26 @@ def fitted_levels(data: DataTerm, image_of: Map, sums_of: Map, levels: Tensor) -
         ratios = sums_of(data.back_projected_ratio(image_of(levels)))
         levels = torch.where(seen > 0, levels * ratios / seen, levels)
     return levels.clamp_min(_FLOOR)
+
+
+def fitted_outside(
+    data: DataTerm,
+    shares: Shares,
+    background: Tensor,
+    tissue: Tensor,
+    field: Tensor,
+    levels: Tensor,
+) -> Tensor:
+    """EM for flat structures and a smooth background, which is then clear of their spill."""
+    seen, sigmas = data.sensitivity() * tissue, [1.0] * (field.ndim - 1)
+    sizes, near = shares.sums(seen), blur(background * seen, sigmas)
+    for _ in range(_STEPS):
+        back = tissue * data.back_projected_ratio(
+            tissue * (background * field + shares.paint(levels))
+        )
+        levels = torch.where(sizes > 0, levels * shares.sums(back) / sizes, levels)
+        field = torch.where(near > 0, field * blur(background * back, sigmas) / near, field)
+    return field
 
 
 def filled_in(image: Tensor, known: Tensor) -> Tensor:

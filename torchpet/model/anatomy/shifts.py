@@ -11,6 +11,7 @@ from torchpet.kernels.lanes import WIDTH
 from torchpet.kernels.layout import chains_innermost
 from torchpet.kernels.separable import along_axes, cosine_basis
 from torchpet.linalg import subspace_iteration
+from torchpet.model.forward.linear import linear
 from torchpet.model.gaussian import outer
 from torchpet.model.unknowns import Unknown
 
@@ -33,11 +34,11 @@ class Shifts(nn.Module):
     modes: Tensor  # (kept, axis, *cosines), orthonormal
     spectrum: Tensor
 
-    def __init__(self, grid: Grid, error: float) -> None:
+    def __init__(self, grid: Grid, error: float, least_sd: float = 0.0) -> None:
         super().__init__()
         self.grid = grid
         sd = min(max(_SMOOTHNESS, _PIXELS[0] * grid.pixel_size), _PIXELS[1] * grid.pixel_size)
-        axes = []
+        sd, axes = max(sd, least_sd), []
         for size, spacing in zip(grid.shape, grid.spacing, strict=True):
             waves = torch.arange(size, dtype=torch.float64) * math.pi * sd / (size * spacing)
             axes.append(torch.exp(-waves[waves <= _FINEST].square() / 2))
@@ -60,7 +61,7 @@ class Shifts(nn.Module):
         def product(modes: Tensor) -> Tensor:
             change = (self._field(modes.reshape(-1, *self.spectrum.shape)) * jacobian).sum(1)
             gradient = hessian(chains_innermost(change))[:, None] * jacobian
-            return (along_axes(gradient, self._bases()) * self.spectrum).flatten(1)
+            return self._adjoint(gradient).flatten(1)
 
         size, generator = self.spectrum.numel(), torch.Generator().manual_seed(0)
         start = torch.randn(min(size, MOST_MODES), size, generator=generator).to(jacobian)
@@ -80,4 +81,55 @@ class Shifts(nn.Module):
         return [cosine_basis(size)[:kept].to(self.spectrum) for size, kept in sizes]
 
     def _field(self, cosines: Tensor) -> Tensor:
-        return along_axes(cosines * self.spectrum, [basis.T for basis in self._bases()])
+        return linear(cosines, self._synthesised, self._adjoint)
+
+    def _synthesised(self, cosines: Tensor) -> Tensor:
+        return along_axes(cosines * self.spectrum, [b.T.contiguous() for b in self._bases()])
+
+    def _adjoint(self, field: Tensor) -> Tensor:
+        return along_axes(field, self._bases()) * self.spectrum
+
+
+class IncompressibleShifts(Shifts):
+    """Without divergence, so that a structure is moved and bent, but keeps its volume.
+
+    Each component is a sine along its own axis. The divergence is then a series of cosines, which
+    vanishes if each wave's amplitudes are at right angles to its wave vector.
+    """
+
+    directions: Tensor  # (axis, *cosines): unit wave vectors
+
+    def __init__(self, grid: Grid, error: float) -> None:
+        # A volume is registered as a whole, and finer bends would take thousands of modes.
+        super().__init__(grid, error, grid.is_volume * max(grid.shape[-2:]) * grid.pixel_size / 4)
+        sides = zip(self.spectrum.shape[1:], grid.shape, grid.spacing, strict=True)
+        waves = [torch.arange(kept).double() / (n * h) for kept, n, h in sides]
+        vectors = torch.stack(torch.meshgrid(*waves, indexing="ij"))
+        self.register_buffer("directions", (vectors / vectors.norm(dim=0)).nan_to_num(0), False)
+        kept = (1 - self.directions**2) * (vectors > 0)  # of each amplitude's variance
+        squares = self.spectrum[0] ** 2
+        self.spectrum *= (
+            len(waves) * squares.sum() / (kept * squares).sum().clamp_min(1e-6)
+        ).sqrt()
+
+    def _synthesised(self, cosines: Tensor) -> Tensor:
+        parts = (self._across(cosines) * self.spectrum).unbind(1)
+        pairs = zip(parts, self._own_bases(), strict=True)
+        fields = [along_axes(x, [b.T.contiguous() for b in own]) for x, own in pairs]
+        return torch.stack([x.movedim(0, -1) for x in fields]).movedim(-1, 0)
+
+    def _adjoint(self, field: Tensor) -> Tensor:
+        pairs = zip(field.unbind(1), self._own_bases(), strict=True)
+        return self._across(torch.stack([along_axes(*pair) for pair in pairs], 1) * self.spectrum)
+
+    def _across(self, cosines: Tensor) -> Tensor:
+        return cosines - self.directions * (cosines * self.directions).sum(1, keepdim=True)
+
+    def _own_bases(self) -> list[list[Tensor]]:
+        """For each component, one basis for each axis."""
+        cosines, found = self._bases(), []
+        for axis, (kept, size) in enumerate(basis.shape for basis in cosines):
+            angles = torch.outer(torch.arange(kept), torch.arange(size) + 0.5) * math.pi / size
+            sines = (angles.sin() * math.sqrt(2 / size)).to(self.spectrum)
+            found.append([*cosines[:axis], sines, *cosines[axis + 1 :]])
+        return found

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchpet.model.component import Component
 from torchpet.model.learning.level import log_level, next_exponent
 from torchpet.model.learning.observation import Observation, Phase
+from torchpet.model.learning.texture import Textures
 from torchpet.model.learning.update import Drift, Proposal, Update, clip, limited
 from torchpet.model.links import links_for
 
@@ -29,11 +30,12 @@ class EdgeUpdate(Update):
 
     The links come from a guide image, which is a running mean of z. If ``edge_weight`` is learnt,
     the term takes most of Σγ over from the Gaussian, and a volume's links weaken with the
-    activity's level by an ``exponent``. ``roughness`` gives what each weight multiplies at each
+    activity's level by an ``exponent``. With labels, each structure has a scale instead.
+    ``roughness`` gives what each weight multiplies at each
     pixel, for an image and some links.
     """
 
-    stateful = ("guide", "drift", "exponent")
+    stateful = ("guide", "drift", "exponent", "textures")
 
     def __init__(
         self, edges: Component, roughness: Callable[[Tensor, Tensor], dict[str, Tensor]]
@@ -41,6 +43,7 @@ class EdgeUpdate(Update):
         self._edges, self._roughness = edges, roughness
         self.guide: Tensor | None = None
         self.drift, self.exponent = Drift(), 0.0
+        self.textures = Textures()
 
     def leaves_to_gaussian(self, seen: Observation) -> float | None:
         if seen.phase < Phase.STRUCTURE or "edge_weight" not in self._edges.learnt:
@@ -53,16 +56,24 @@ class EdgeUpdate(Update):
         if seen.phase < Phase.STRUCTURE:
             return Proposal()
         window = max(_WINDOW * seen.cell, _LEAST_WINDOW * seen.grid.pixel_size)
-        logs = log_level(seen)
-        scale = (-self.exponent * logs).exp()
+        if (structures := seen.structures) is None:
+            scale: Tensor | None = (-self.exponent * (logs := log_level(seen))).exp()
+        else:
+            scale = self.textures.scale(structures)
         links = links_for(self.guide, seen.grid, seen.inside, window, scale)
         roughness = self._roughness(mean, links)
         weights = self._weights(seen, {k: float(x.double().sum()) for k, x in roughness.items()})
-        if "edge_weight" in weights and seen.grid.is_volume:
+        if weights.get("edge_weight"):
             first, *rest = (weight * roughness[name] for name, weight in weights.items())
-            dof = seen.evidence.local_dof
-            self.exponent = next_exponent(self.exponent, logs, sum(rest, first), dof)
-        return Proposal({"links": links, **weights}, self._is_settled(seen))
+            energy, dof = sum(rest, first), seen.evidence.local_dof
+            if structures is not None:
+                self.textures.observe(seen, structures, energy)
+            elif seen.grid.is_volume:
+                self.exponent = next_exponent(self.exponent, logs, energy, dof)
+        is_settled = self._is_settled(seen) and (
+            self.textures.is_settled or seen.phase < Phase.REFINEMENT
+        )
+        return Proposal({"links": links, **weights}, is_settled)
 
     def _weights(self, seen: Observation, roughness: dict[str, float]) -> dict[str, float]:
         """A step of each weight toward the value at which its energy has its part of Σγ."""

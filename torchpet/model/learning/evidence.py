@@ -48,6 +48,8 @@ class Evidence(Stateful):
         self._gaussian, self._with_unknowns = gaussian, with_unknowns
         self.means: list[Tensor] = []
         self.signal = self.local_dof = torch.zeros(0)
+        #: The chains' deviations from their mean, and the data's gradients at them.
+        self.last_batch = self.signal, self.signal
         self._terms: tuple[Tensor | float, Tensor | float] = (1.0, 0.0)  # s, and m₀²/v
 
     def observe(self, z: Tensor, gradients: EnergyGradients) -> None:
@@ -58,7 +60,8 @@ class Evidence(Stateful):
         """
         gaussian, centre = self._gaussian, z.mean(0, keepdim=True)
         parts = [gradients.data]
-        self.local_dof = ((z - centre) * gradients.data).mean(0)
+        self.last_batch = z - centre, gradients.data
+        self.local_dof = torch.mul(*self.last_batch).mean(0)
         if gradients.added is not None:
             parts += [gradients.added[0], gradients.prior - gradients.added[0], z - centre]
         modes, parts = gaussian.analyse(z - centre), [gaussian.analyse(part) for part in parts]

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -33,6 +34,16 @@ class Phase(IntEnum):
     REFINEMENT = 4
 
 
+class Structures(Protocol):
+    """The labelled structures, after the background, with a weight for each at each pixel."""
+
+    def sums(self, images: Tensor) -> Tensor:
+        """``(image, structure)``: weighted sums."""
+
+    def paint(self, values: Tensor) -> Tensor:
+        """The image of the weighted mean of one value for each."""
+
+
 @dataclass(frozen=True)
 class Observation:
     """The chains at ``position``, after step number ``step`` of a ``phase``, counted from 0."""
@@ -46,6 +57,7 @@ class Observation:
     relative_activity: Tensor
     #: By unknown, a matrix R whose RᵀR is about the posterior covariance of its white values.
     covariance_roots: Position
+    structures: Structures | None = None
 
     @cached_property
     def inside(self) -> Tensor:

@@ -35,6 +35,8 @@ class Update(Stateful):
 
     #: Whether the learning is run for its sake. If not, it only joins one that runs anyway.
     starts_learning: ClassVar[bool] = True
+    #: Whether the unknowns' covariances must be fitted afresh for its choice in the selection.
+    reads_covariances: ClassVar[bool] = False
 
     def leaves_to_gaussian(self, seen: Observation) -> float | None:
         """For a term that takes over from the Gaussian: the fraction of Σγ that it leaves to it."""

@@ -1,0 +1,1 @@
+"""The model of outlines of the first revision, which stored runs go on in. No new run uses it."""
