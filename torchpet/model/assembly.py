@@ -142,7 +142,8 @@ def _warn_of_the_resolution(anatomy: Anatomy, operator: Operator, grid: Grid) ->
     elif fwhm < least:
         message = (
             f"Pixels of {grid.pixel_size:.3g} blur by a FWHM of {least:.3g} themselves, more than "
-            "operator.fwhm. Hot regions may come out a few percent high: use finer pixels."
+            "operator.fwhm. Thin regions and their neighbours may be off by several percent, which "
+            "is more than their intervals: use finer pixels."
         )
     else:
         return
