@@ -75,8 +75,8 @@ def warn_of_convergence(
         )
     elif not result.converged:
         words = (
-            f"The regions' means have converged, but {run} as a whole has not converged, so "
-            f"the numbers may still move. {_LENGTHEN}"
+            f"NOT CONVERGED is the verdict on {run} as a whole, but the regions' own means have "
+            f"converged. Their numbers may still move a little. {_LENGTHEN}"
         )
     if words or also:
         warnings.warn(f"{words} {also}".strip(), InputWarning, stacklevel=3)

@@ -17,6 +17,7 @@ from torchpet.model.anatomy.shifts import MOST_MODES, IncompressibleShifts, Shif
 from torchpet.model.anatomy.softness import Softness, may_be_soft
 from torchpet.model.component import cast
 from torchpet.model.data_term import DataTerm
+from torchpet.model.unknowns import Unknown
 
 _REACH = 3.5  # times the error: a larger shift of a pixel has a chance of 1 in 2000
 _NO_OUTSIDE = 0.05  # of the grid: if the labels leave less, the largest is taken for background
@@ -25,6 +26,7 @@ _MISSED = 0.02  # of the object's usual activity: labels that all have less lie 
 # clear of the structures' spill in a rough image.
 _SPILL, _CLEAR = 2.0, 16
 _UNSEEN_SHIFT = 4.0  # the information of a mode that should not have been left out
+_GRID_ERROR = 0.1  # the relative sd of the correction for partial volume within the pixels
 _UNSHIFTED = 1e-3  # the weight of the outlines as given, in a structure's figures
 
 
@@ -53,6 +55,7 @@ class Outlines(nn.Module):
         self.levels = Levels("levels", [(1, LOG_SD)], self.count)
         self.shifts: Shifts | None = None
         self.softness: Softness | None = None
+        self.grid_error: Unknown | None = None
 
     def setup(self, data: DataTerm, field: Tensor, tissue: Tensor, typical: float) -> Tensor:
         """From a rough image over ``tissue``, the background's, continued under the structures."""
@@ -87,6 +90,7 @@ class Outlines(nn.Module):
         )
         if width and self.has_level.any():
             self.levels.pool(levels[self.has_level > 0])
+            self.grid_error = Unknown("grid_error", 0.0, _GRID_ERROR)
             guesses = levels * self.has_level
             if len(cells := may_be_soft(guesses[0])):
                 self.softness = Softness(self.shares, self.grid, width, guesses, cells)
@@ -141,6 +145,11 @@ class Outlines(nn.Module):
         totals = rest + levels[:, 1:] * sums(sharp * texture)
         if not self.has_level[:, 1:].all():
             totals = totals + (1 - self.has_level[:, 1:]) * sums(sharp * field)
+        if self.grid_error is not None:
+            background, m = self(is_soft)
+            mixed = sums(background * field + m * texture)
+            correction = torch.where((totals > 0) & (mixed > 0), totals / mixed, 1)
+            totals = totals * correction ** self.grid_error.value[:, None]
         return totals, sums(torch.ones_like(field))
 
     def _painted(self, levels: Tensor, shift: Tensor | None) -> list[Tensor]:
