@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torchpet.errors import InputError, InputWarning
 from torchpet.grid import Grid
+from torchpet.kernels.differences import screened_laplacian
 from torchpet.kernels.separable import blur
 from torchpet.kernels.shares import Shares
 from torchpet.model.anatomy.first_levels import filled_in, fitted_levels, fitted_outside
@@ -138,10 +139,12 @@ class Outlines(nn.Module):
 
         levels, sharp, rest = self.cell_levels(), torch.ones_like(field), 0.0
         if self.softness is not None and is_soft is not None:
-            # The sharp part of a pixel is known by structure, and the rest is even within it.
+            # The sharp part of a pixel is known by structure, and the rest is smooth.
             sharp, own = 1 - self.softness(is_soft), self._painted(levels, shift)
             background, m = (x - sharp * y for x, y in zip(self(is_soft), own, strict=True))
-            rest = sums(background * field + m * texture)
+            # Both that and the fractions are means over pixels, each a blur of 1/12 pixel².
+            axes = [1 / 12] * len(self.grid.shape)
+            rest = sums(screened_laplacian(background * field + m * texture, axes))
         totals = rest + levels[:, 1:] * sums(sharp * texture)
         if not self.has_level[:, 1:].all():
             totals = totals + (1 - self.has_level[:, 1:]) * sums(sharp * field)
