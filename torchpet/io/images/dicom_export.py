@@ -48,6 +48,11 @@ class Reference:
 
     def __init__(self, path: str | Path) -> None:
         file = existing(path)
+        if file.name.lower().endswith((".nii", ".nii.gz")):
+            raise InputError(
+                f"{path} is NIfTI, which has no patient or frame of reference to copy. "
+                "Name the DICOM series that it was made from, or none."
+            )
         with files.reading(file):
             headers = list(files.one_series(files.headers_in(file)).values())
             for name in _UIDS:
