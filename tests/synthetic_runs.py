@@ -49,7 +49,7 @@ def smooth_noise(rng, shape, axes):
 
 
 def store(folder, draws, *, scan=None, facts=None, **others):
-    """Write a run of these draws. ``scan`` and ``facts`` override fields of plain ones."""
+    """Write a run of these draws. ``scan``, unless whole, and ``facts`` change plain ones."""
     rng = np.random.default_rng(0)
     shape = draws.shape[2:]
     expected = np.full((*shape[:-2], 12, 20), 30.0)
@@ -78,7 +78,7 @@ def store(folder, draws, *, scan=None, facts=None, **others):
             support,
             draws.shape[0] * draws.shape[1],
         ),
-        scan=Scan(**fields | (scan or {})),
+        scan=scan if isinstance(scan, Scan) else Scan(**fields | (scan or {})),
         facts=FACTS | (facts or {}),
         **arguments | others,
     )

@@ -72,3 +72,14 @@ def test_the_files_are_valid(run, tmp_path, named):
     for folder in torchpet.export(run, tmp_path / "out", like=like).values():
         said = subprocess.run(["dciodvfy", folder / "0001.dcm"], capture_output=True).stderr
         assert b"PETImage" in said and b"Error" not in said, said
+
+
+def test_a_nifti_file_is_not_called_damaged_dicom(run, tmp_path):
+    with pytest.raises(InputError, match="is NIfTI"):
+        torchpet.export(run, tmp_path, like=run.folder / "maps" / "mean.nii.gz")
+
+
+def test_scatter_that_a_run_lacks_is_not_written(run, tmp_path):
+    with pytest.raises(InputError, match="no estimate of scatter"):
+        torchpet.export(run, tmp_path, scatter=True)
+    assert not any(tmp_path.iterdir())

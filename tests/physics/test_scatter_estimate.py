@@ -6,6 +6,7 @@ import torch
 
 import torchpet as tp
 from tests.scan_files import save_hs
+from tests.synthetic_runs import normal_draws, store
 from torchpet.io.images.nifti import write_nifti
 from torchpet.io.scans.lists.event_file import write_event_file
 from torchpet.jobs.identity import scan_digest
@@ -98,6 +99,25 @@ def test_a_list_gets_its_scatter_and_keeps_it(files, tmp_path, binned):
     draw, apparent = posterior.reported(position), posterior.activity(posterior.start)
     assert 0.97 < draw["image"].sum() / apparent.sum() < 0.999
     torch.testing.assert_close(posterior.apparent(draw), apparent)
+
+
+@pytest.mark.filterwarnings("ignore:.*converge")
+def test_a_run_states_its_scatter_and_writes_it_out(files, tmp_path, command):
+    path, options, _ = files
+    scan = tp.read_scan(path, binned=False, quantity="concentration", isotope="F-18", **options)
+    doubled = {name: np.full((2, 4), 2 * x) for name, x in scan.scatter.amplitudes.items()}
+    draws = normal_draws((2, 4, *scan.grid.shape))
+    run = store(tmp_path / "run", draws, scan=scan, unknowns=doubled, expected=scan.fitted_counts())
+    assert {"ATTN", "SCAT"} <= set(run.summary["exam"]["corrections"])
+
+    command("export run --scatter --out out")
+    with np.load("out/scatter.npz") as file:
+        np.testing.assert_allclose(file["scatter"], 2 * scan.expected_scatter(), rtol=1e-4)
+        assert scan.geometry.arrays().keys() >= set(file) - {"scatter"} != set()
+    assert "exists" in command("export run --scatter --out out", status=2)
+    back = tp.read_scan(path, binned=False, background="out/scatter.npz:scatter", **options)
+    wanted = scan.background + 2 * scan.expected_scatter()
+    np.testing.assert_allclose(back.background, wanted, rtol=1e-4)
 
 
 @pytest.mark.parametrize("options", [{}, {"oblique": True}])

@@ -127,7 +127,9 @@ def compare(options: Namespace) -> None:
 
 
 def export(options: Namespace) -> None:
-    series = torchpet.export(options.run, options.out, like=options.like)
+    series = torchpet.export(options.run, options.out, like=options.like, scatter=options.scatter)
+    if options.scatter:
+        return print(f"Wrote the expected scatter in each bin to {series['scatter']}.")
     print(f"Wrote {', '.join(series)} to {options.out}, as DICOM PET series for research.")
     if options.like is None:
         print("To overlay them on a CT or MR series, name it with --like.")

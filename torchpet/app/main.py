@@ -200,6 +200,9 @@ def _parser() -> argparse.ArgumentParser:
     export.add_argument(
         "--like", metavar="SERIES", help="DICOM to copy the patient and frame of reference from"
     )
+    export.add_argument(
+        "--scatter", action="store_true", help="write the scatter estimate instead, as scatter.npz"
+    )
 
     resume.add_argument(
         "overrides",

@@ -1,19 +1,18 @@
-"""A run's maps as DICOM, for clinical viewers."""
+"""A run's maps as DICOM, for clinical viewers, or its scatter as arrays."""
 
 import os
 import tempfile
 import warnings
-from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from torchpet.errors import InputError, InputWarning
+from torchpet.io.files import writing
 from torchpet.io.images.dicom_export import Reference, pet_slices, shared_tags
 from torchpet.io.runs import Result, opened
 from torchpet.jobs.inputs import destination, warn_if_unconverged
-from torchpet.scan import Scan
-from torchpet.scan.exam import Exam
 
 _TITLES = {
     "mean": "mean",
@@ -29,6 +28,7 @@ def export(
     out: str | os.PathLike[str],
     *,
     like: str | os.PathLike[str] | None = None,
+    scatter: bool = False,
 ) -> dict[str, Path]:
     """Write the mean, the sd and the 95% interval's bounds as DICOM PET series, for research.
 
@@ -37,9 +37,16 @@ def export(
     a viewer overlays them on it. Nothing is registered: they lie where the run's grid does.
     Without it they name no real patient, and have a frame of reference of their own.
     They carry the dose, the times and the body as far as the run knew them, and its corrections.
+
+    With ``scatter``, write ``scatter.npz`` instead: the expected scatter in each of the scan's
+    bins, at the posterior means of its amplitudes, with the arrays that say where the bins lie.
     """
+    if scatter and like is not None:
+        raise InputError("The scatter is not written as DICOM, so it takes no series to be like.")
     result = opened(run)
     scan, folder = result.scan, destination(out, folder=True)
+    if scatter:
+        return {"scatter": _write_scatter(result, Path(out).expanduser() / "scatter.npz")}
     if scan.length_unit != "mm":
         raise InputError(
             f"{result.folder} has its lengths in pixels, and DICOM needs mm. "
@@ -58,7 +65,7 @@ def export(
             InputWarning,
             stacklevel=2,
         )
-    shared = shared_tags(reference, warn_if_unconverged(result), _exam_of(scan))
+    shared = shared_tags(reference, warn_if_unconverged(result), scan.full_exam())
     try:
         folder.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix=".", dir=folder) as scratch:
@@ -76,9 +83,18 @@ def export(
         raise InputError(f"Cannot write {out} ({error.strerror}). Choose another place.") from error
 
 
-def _exam_of(scan: Scan) -> Exam:
-    """The scan's exam, with the corrections that the scan itself shows."""
-    exam = scan.exam or Exam()
-    held = {"ATTN": scan.mu_map, "SCAT": scan.scatter}
-    shown = [name for name, part in held.items() if part is not None]
-    return replace(exam, corrections=tuple(dict.fromkeys((*exam.corrections, *shown))))
+def _write_scatter(result: Result, path: Path) -> Path:
+    scan = result.scan
+    if scan.scatter is None:
+        raise InputError(
+            f"{result.folder} has no estimate of scatter. Run with data.scatter=true, which makes "
+            "one or says why it cannot."
+        )
+    if os.path.lexists(path):
+        raise InputError(f"{path} exists. Remove it, or choose another folder.")
+    warn_if_unconverged(result)
+    means = {name: float(result.unknowns[name].mean()) for name in scan.scatter.amplitudes}
+    arrays: dict[str, Any] = {"scatter": scan.expected_scatter(means), **scan.geometry.arrays()}
+    with writing(path) as scratch:
+        np.savez(scratch, **{key: x for key, x in arrays.items() if x is not None})
+    return path.absolute()

@@ -3,7 +3,7 @@
 import copy
 import warnings
 from collections.abc import Mapping
-from dataclasses import InitVar, dataclass
+from dataclasses import InitVar, dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -147,6 +147,13 @@ class Scan:
             bases = self.scatter.bases(piece.geometry, self.grid, piece.factors)
             parts.append(np.tensordot(weights, bases, 1))
         return np.concatenate(parts) * (1 if self.mask is None else self.mask)
+
+    def full_exam(self) -> Exam:
+        """``exam``, with attenuation and scatter among its corrections if the scan holds them."""
+        exam = self.exam or Exam()
+        held = {"ATTN": self.mu_map, "SCAT": self.scatter}
+        shown = [name for name, part in held.items() if part is not None]
+        return replace(exam, corrections=tuple(dict.fromkeys((*exam.corrections, *shown))))
 
     def has_whole_counts(self) -> bool:
         return not np.any(self.counts % 1)

@@ -228,7 +228,7 @@ def _summary(
         summary["sampled_pixels"] = len(ess)
     summary["unknowns"] = {name: _figures(values) for name, values in unknowns.items()}
     if scan.exam is not None and scan.exam.quantity is not None:
-        summary["exam"] = scan.exam.known()
+        summary["exam"] = scan.full_exam().known()
     if scan.scatter is not None:
         means = {name: float(unknowns[name].mean()) for name in scan.scatter.amplitudes}
         summary["scatter_fraction"] = scan.scatter.profile(means).scatter_fraction
