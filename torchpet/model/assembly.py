@@ -126,7 +126,7 @@ class _Activity(nn.Module):
         self.shape, self.anatomy = shape, anatomy
 
     def forward(self, z: Tensor) -> Tensor:
-        return self.shape(z) if self.anatomy is None else self.anatomy(self.shape(z), z)
+        return self.shape(z) if self.anatomy is None else self.anatomy.activity(self.shape(z), z)
 
 
 def _warn_of_the_resolution(anatomy: Anatomy, operator: Operator, grid: Grid) -> None:

@@ -59,7 +59,8 @@ class Posterior(nn.Module):
         """The image u, with the unknowns ``at`` a position."""
         with bound(at):
             field = self.reparametrization(z)
-            return self.within_support(field if self.anatomy is None else self.anatomy(field, z))
+            image = field if self.anatomy is None else self.anatomy.activity(field, z)
+            return self.within_support(image)
 
     def within_support(self, images: Tensor) -> Tensor:
         return images if self.support is None else weighted(self.support, images)
@@ -81,8 +82,8 @@ class Posterior(nn.Module):
             direct = None
             if (anatomy := self.anatomy) is not None:
                 field = self.reparametrization(z)
-                self._of_anatomy.add_gradients(into, lambda f: anatomy(f, z), field, gradient)
-                gradient, direct = anatomy.backward(field, z, gradient)
+                self._of_anatomy.add_gradients(into, lambda f: anatomy.activity(f, z), field, gradient)
+                gradient, direct = anatomy.pull_back(field, z, gradient)
             self._of_activity.add_gradients(into, self.reparametrization, z, gradient)
             in_z = self.reparametrization.backward(z, gradient)
             return in_z if direct is None else combined((1, in_z), (1, direct))

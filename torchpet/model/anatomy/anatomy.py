@@ -118,7 +118,8 @@ class Anatomy(Component):
         if self.outlines is None:
             return
         power = shape.hyperparameters.get("power", 1.0)
-        if is_default := power > 1 and "unit" in shape.learnt:
+        is_built_in = type(self).forward is Anatomy.forward
+        if is_default := is_built_in and power > 1 and "unit" in shape.learnt:
             centre = float(shape.inverse(torch.full_like(z, self._typical)).mean())
             self._tangent = centre, power / centre
         field, tissue = shape(z), self._tissue()
@@ -131,18 +132,25 @@ class Anatomy(Component):
             vars(self)["learnt_maps"] = ("is_soft",)
         cast(self, z.device, z.dtype)
 
-    def forward(self, field: Tensor, z: Tensor) -> Tensor:
-        """u, from f(z) and z."""
-        background, *m = self._multipliers()
-        image = background * field
-        return torch.addcmul(image, m[0], self._texture(field, z)) if m else image
+    def forward(self, field: Tensor) -> Tensor:
+        """u from f(z) alone, with g = f. That is the model of a subclass that overrides this."""
+        return self._mixed(field, field)
 
-    def backward(self, field: Tensor, z: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor | None]:
-        """From a gradient with respect to u, those with respect to the field and directly to z."""
+    def backward(self, field: Tensor, gradient: Tensor) -> Tensor:
+        """Turn a gradient with respect to ``forward``'s u into one with respect to the field."""
         background, *m = self._multipliers()
+        return sum(m, background) * gradient
+
+    def activity(self, field: Tensor, z: Tensor) -> Tensor:
+        """u, from f(z) and z."""
+        return self(field) if self._tangent is None else self._mixed(field, self._texture(field, z))
+
+    def pull_back(self, field: Tensor, z: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor | None]:
+        """From a gradient with respect to u, those with respect to the field and directly to z."""
         if self._tangent is None:
-            return sum(m, background) * gradient, None
-        in_z = (gradient * m[0]).mul_(self._texture(field, z)).mul_(self._tangent[1])
+            return self.backward(field, gradient), None
+        background, m = self._multipliers()
+        in_z = (gradient * m).mul_(self._texture(field, z)).mul_(self._tangent[1])
         return background * gradient, in_z
 
     def regions(
@@ -161,6 +169,11 @@ class Anatomy(Component):
         if self.outlines is None:
             return None
         return ActivityFractions(self.outlines, field, self._texture(field, z))
+
+    def _mixed(self, field: Tensor, texture: Tensor) -> Tensor:
+        background, *m = self._multipliers()
+        image = background * field
+        return torch.addcmul(image, m[0], texture) if m else image
 
     def _soft(self) -> list[Tensor]:
         """The outlines' argument ``is_soft``, if any is."""

@@ -39,15 +39,15 @@ class FirstAnatomy(Anatomy):
     def begin(self, data: DataTerm, shape: Reparametrization, z: Tensor) -> None:
         """``setup`` has done all that."""
 
-    def forward(self, field: Tensor, z: Tensor) -> Tensor:
+    def forward(self, field: Tensor) -> Tensor:
         m, *lesions = self._multipliers()
         return m * field + lesions[0] * damped(field, self._typical) if lesions else m * field
 
-    def backward(self, field: Tensor, z: Tensor, gradient: Tensor) -> tuple[Tensor, None]:
+    def backward(self, field: Tensor, gradient: Tensor) -> Tensor:
         m, *lesions = self._multipliers()
         if lesions:
             m = m + ROOT * lesions[0] * damped(field, self._typical) / field.clamp_min(1e-20)
-        return m * gradient, None
+        return m * gradient
 
     def regions(
         self, field: Tensor, z: Tensor, gain: Tensor | float, generator: torch.Generator | None
