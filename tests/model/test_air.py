@@ -7,6 +7,7 @@ import pytest
 import torch
 
 import torchpet as tp
+from torchpet.jobs.side_images import with_images
 from torchpet.model.assembly import assemble
 from torchpet.model.revision import FIRST
 from torchpet.model.target import Target
@@ -52,6 +53,16 @@ def test_the_gradient_is_that_of_the_energy():
     energy = Target(posterior).energy_and_gradient
     change = (energy(z + step)[0] - energy(z - step)[0]) / 2
     assert float(change) == pytest.approx(float((energy(z)[1] * step).sum()), rel=1e-4)
+
+
+def test_a_labels_total_leaves_out_the_air():
+    labels = np.stack([(abs(Y) < 9) * (X < 6) + 2 * (np.hypot(X + 39, Y - 33) < 7)] * 2)
+    parts = with_images({"anatomy": tp.Anatomy(labels, error=0)}, GRID)[0]
+    posterior = assemble(scan_of(2.0 * BODY), tp.Radon(8.0), **parts)
+    posterior.anatomy.update(soft_outlines=0.0)
+    draw = posterior.reported(posterior.centre)
+    totals = [6.0**3 * float(draw["image"][0].numpy()[labels == k].sum()) for k in (1, 2)]
+    np.testing.assert_allclose(draw["region_total"][0], totals, rtol=1e-4, atol=1e-3)
 
 
 def test_a_source_in_the_air_is_sampled_and_told():

@@ -58,6 +58,24 @@ LABELS = disc(0, 0, 10) * 1 + disc(-4, 2, 2) + 2 * disc(4, 4, 2.5)
 ACTIVITY = np.array([0, 1.0, 5.0, 1.0])[LABELS]  # label 3 has no contrast
 
 
+def test_a_subclass_may_override_forward_and_backward():
+    class Doubled(tp.Anatomy):
+        def forward(self, field):
+            return 2 * super().forward(field)
+
+        def backward(self, field, gradient):
+            return 2 * super().backward(field, gradient)
+
+    scan = scan_of(ACTIVITY)
+    parts = with_images({"anatomy": Doubled(LABELS, error=0)}, scan.grid)[0]
+    posterior = assemble(scan, tp.Radon(FWHM), **parts)
+    z = posterior.start.clone().requires_grad_()
+    image, field = posterior.activity(z), posterior.reparametrization(z)
+    torch.testing.assert_close(image, 2 * tp.Anatomy.forward(posterior.anatomy, field))
+    by_hand = posterior.pull_back(z.detach(), torch.ones_like(z))
+    torch.testing.assert_close(by_hand, torch.autograd.grad(image.sum(), z)[0])
+
+
 def test_the_levels_match_importance_sampling():
     """Two labels and a filled outside, on four pixels that are each counted alone."""
     labels = np.array([[1, 1, 1, 0], [1, 0, 0, 0], [0, 0, 2, 2], [0, 0, 2, 0]])

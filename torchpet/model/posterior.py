@@ -19,6 +19,7 @@ from torchpet.model.scatter_error import ScatterError
 from torchpet.model.unknowns import Gradients, Position, Unknowns, bound
 
 _ROUNDING = 1e-5  # by which machines may differ on a value that is computed from the scan
+_AIR = 1e-9  # its weight in a structure's figures: one that was always 0 would count as stuck
 _REGION_FIGURES = {"region_mean": 1, "region_total": 1}  # that a draw keeps, with their axes
 
 
@@ -82,7 +83,9 @@ class Posterior(nn.Module):
             direct = None
             if (anatomy := self.anatomy) is not None:
                 field = self.reparametrization(z)
-                self._of_anatomy.add_gradients(into, lambda f: anatomy.activity(f, z), field, gradient)
+                self._of_anatomy.add_gradients(
+                    into, lambda f: anatomy.activity(f, z), field, gradient
+                )
                 gradient, direct = anatomy.pull_back(field, z, gradient)
             self._of_activity.add_gradients(into, self.reparametrization, z, gradient)
             in_z = self.reparametrization.backward(z, gradient)
@@ -99,7 +102,8 @@ class Posterior(nn.Module):
             z, values = position["z"], self.unknowns.values()
             gain = 1.0 if self.scatter_error is None else self.scatter_error(values)
             if self.anatomy is not None:
-                values |= self.anatomy.regions(self.reparametrization(z), z, gain, generator)
+                factor = gain if self.support is None else gain * self.support.clamp_min(_AIR)
+                values |= self.anatomy.regions(self.reparametrization(z), z, factor, generator)
             image = self.activity(z)
             if self.anatomy is not None:  # a soft outline's rare w < 0 undershoots beside it
                 image = image.clamp_min(0)
