@@ -137,7 +137,8 @@ class Outlines(nn.Module):
             # A tiny structure may be shifted off the grid, or between the pixels' boxes.
             return self.shares.sums(image, shift).lerp(self.shares.sums(image), _UNSHIFTED)[:, 1:]
 
-        levels, sharp, rest = self.cell_levels(), torch.ones_like(field), 0.0
+        levels, sharp = self.cell_levels(), torch.ones_like(field)
+        rest: Tensor | float = 0.0
         if self.softness is not None and is_soft is not None:
             # The sharp part of a pixel is known by structure, and the rest is smooth.
             sharp, own = 1 - self.softness(is_soft), self._painted(levels, shift)
