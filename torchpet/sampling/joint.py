@@ -75,7 +75,8 @@ def joint_step(
     velocity, step_size, steps = sampler.next_path(state, generator)
     momentum = sheared.next_momentum(white, generator)
     turned = _Point(*state[:3], None, white, force, -momentum)
-    speed = min(_TURN / sampler.path_length, _LONGEST_STEP / sampler.step_size)
+    # A short path must not speed x up, or no step size could mend an error that x causes.
+    speed = min(_TURN / max(sampler.path_length, 1), _LONGEST_STEP / sampler.step_size)
     moving = _Unknowns(sheared, turned, speed)
     proposal, log_ratio = sampler.follow(state, velocity, step_size, steps, moving)
     log_ratio += _half_square(white) + _half_square(momentum)
