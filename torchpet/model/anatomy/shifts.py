@@ -34,13 +34,15 @@ class Shifts(nn.Module):
     modes: Tensor  # (kept, axis, *cosines), orthonormal
     spectrum: Tensor
 
-    def __init__(self, grid: Grid, error: float, least_sd: float = 0.0) -> None:
+    def __init__(self, grid: Grid, error: float, broadest: float = 0.0) -> None:
+        """The Gaussian's sd is at least the fraction ``broadest`` of each side of the grid."""
         super().__init__()
         self.grid = grid
         sd = min(max(_SMOOTHNESS, _PIXELS[0] * grid.pixel_size), _PIXELS[1] * grid.pixel_size)
-        sd, axes = max(sd, least_sd), []
+        axes = []
         for size, spacing in zip(grid.shape, grid.spacing, strict=True):
-            waves = torch.arange(size, dtype=torch.float64) * math.pi * sd / (size * spacing)
+            own = max(sd, broadest * size * spacing)
+            waves = torch.arange(size, dtype=torch.float64) * math.pi * own / (size * spacing)
             axes.append(torch.exp(-waves[waves <= _FINEST].square() / 2))
         shape = outer(axes)
         shape = shape * error * math.sqrt(math.prod(grid.shape)) / shape.norm()
@@ -101,7 +103,7 @@ class IncompressibleShifts(Shifts):
 
     def __init__(self, grid: Grid, error: float) -> None:
         # A volume is registered as a whole, and finer bends would take thousands of modes.
-        super().__init__(grid, error, grid.is_volume * max(grid.shape[-2:]) * grid.pixel_size / 4)
+        super().__init__(grid, error, grid.is_volume / 4)
         sides = zip(self.spectrum.shape[1:], grid.shape, grid.spacing, strict=True)
         waves = [torch.arange(kept).double() / (n * h) for kept, n, h in sides]
         vectors = torch.stack(torch.meshgrid(*waves, indexing="ij"))
