@@ -117,7 +117,7 @@ def test_each_region_has_its_own_verdict(tmp_path):
     apart = np.arange(4, dtype=np.float32)[:, None]
     draws, means = DRAWS.copy(), MEANS.copy()
     draws[:, :, 0, 0, 0] += 50 * apart
-    with pytest.warns(InputWarning, match="^The regions' means have converged"):
+    with pytest.warns(InputWarning, match="the regions' own means have converged"):
         table = regions(stored(tmp_path / "a", draws))
     assert table["converged"].all() and not table["warning"].str.contains("NOT CONV").any()
     assert table["warning"].str.contains("the run as a whole").all()
