@@ -103,10 +103,11 @@ def test_a_poisson_count_for_each_pixel_gives_gamma_laws():
     assert np.abs(mass - 0.95).max() < 6 * math.sqrt(0.05 * 0.95 / result.ess.min())
 
 
-@pytest.mark.parametrize("shape", [(5, 7), (3, 4, 5)])
-def test_velocities_have_the_preconditioner_as_their_covariance(shape):
+@pytest.mark.parametrize(("shape", "high_pass"), [((5, 7), 0), ((3, 4, 5), 0), ((3, 4, 5), 0.5)])
+def test_velocities_have_the_preconditioner_as_their_covariance(shape, high_pass):
     generator, size = torch.Generator().manual_seed(0), math.prod(shape)
     preconditioner = Multilevel(MaternField(tp.Grid(shape)))
+    preconditioner.high_pass = high_pass
     uneven = torch.linspace(0.3, 3, size).reshape(shape)
     preconditioner = preconditioner.learnt(
         uneven * torch.randn(16, *shape, generator=generator), 1.0

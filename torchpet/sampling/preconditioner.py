@@ -1,6 +1,7 @@
 """HMC's inverse mass: a sum over resolutions, each with a map of scales."""
 
 import copy
+import math
 
 import torch
 from torch import Tensor
@@ -22,7 +23,9 @@ _LEVEL_WEIGHTS = (0.7, 1.0, 1.6, 2.5, 3.5, 4.5)
 _LEVEL_BLURS = (1.1, 1.1, 0.7)
 # The same for sheets, and the multiple of their median scale that the pyramid covers already.
 _SHEET_WEIGHTS, _SHEET_BLUR, _COVERED = (1.0, 1.5, 2.0), 0.7, 1.5
-_HIGH_PASS = 0.5  # c, in a volume. A plane has few stiff directions, and deflation is cheaper
+# c, in a volume of more voxels than this. A smaller one has few stiff directions, which deflation
+# removes for less.
+_HIGH_PASS, _LARGE = 0.5, 2**16
 
 
 class Multilevel(Stateful):
@@ -37,8 +40,8 @@ class Multilevel(Stateful):
     are further pyramids, each of which leaves one axis fine. The lists hold their levels last.
 
     Each level also moves all patterns that are broader than its own, which the counts pin hardest.
-    In a volume, thousands of directions become stiff by that. So there a coarse level's D_l is
-    replaced by B D_l B, where B = 1 - c Δ favours the level's own band, and c is ``high_pass``.
+    In a large volume, thousands of directions become stiff by that. So a coarse level's D_l is
+    there B D_l B, where B = 1 - c Δ favours the level's own band, and c is ``high_pass``.
     """
 
     stateful = ("curvatures", "scales", "deflation", "slabs", "high_pass")
@@ -54,7 +57,8 @@ class Multilevel(Stateful):
         self.curvatures: list[Tensor] = []
         self._scales: list[Tensor] = []
         self.deflation, self.slabs = Deflation(), Slabs()
-        self.high_pass = _HIGH_PASS if gaussian.grid.is_volume else 0.0
+        is_large = gaussian.grid.is_volume and math.prod(shape) > _LARGE
+        self.high_pass = _HIGH_PASS if is_large else 0.0
 
     @property
     def scales(self) -> list[Tensor]:
